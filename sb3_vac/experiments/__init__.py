@@ -1,0 +1,1 @@
+"""Paper figures, comparisons and benchmarks. Use them through their commands."""

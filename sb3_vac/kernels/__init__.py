@@ -1,0 +1,1 @@
+"""Compiled (numba) kernels. Internal; each update is tested against `sb3_vac.objective`."""
