@@ -1,0 +1,326 @@
+"""Hyperparameter files in the RL Zoo's format, read without importing the Zoo."""
+
+import codecs
+import difflib
+import importlib
+import importlib.util
+import math
+import os
+import re
+import runpy
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import yaml
+
+OWN_ALGOS = ("vac", "vac_paper", "discrete_sac", "npg")
+# Keys that describe the run and its env. Whoever builds the env honours or refuses them.
+RUN_KEYS = frozenset(
+    {
+        *("n_timesteps", "n_envs", "normalize", "frame_stack", "callback"),
+        *("env_kwargs", "env_wrapper", "vec_env_wrapper", "monitor_kwargs"),
+    }
+)
+SCHEDULE_KEYS = frozenset(
+    {"learning_rate", "actor_learning_rate", "beta", "ent_coef", "clip_range", "clip_range_vf", "delta_std"}
+)
+_COUNT_KEYS = frozenset(
+    {
+        *("n_timesteps", "n_envs", "frame_stack", "buffer_size", "batch_size", "learning_starts"),
+        *("gradient_steps", "n_steps", "n_epochs", "target_update_interval", "policy_delay"),
+    }
+)
+_NUMBER_KEYS = frozenset({"gamma", "tau", "gae_lambda", "noise_std"})
+_CODE_KEYS = ("policy_kwargs", "replay_buffer_class", "replay_buffer_kwargs")
+_CHOICES = {
+    "residual_mode": ("vanilla", "clip", "flip"),
+    "second_sample": ("auto", "same", "bff", "bff_matched", "revisit"),
+    "actor_update": ("auto", "gradient", "natural"),
+    "behavior": ("policy", "uniform"),
+    "formulation": ("q", "v"),
+}
+_POLICIES = ("MlpPolicy", "CnnPolicy", "MultiInputPolicy", "TabularPolicy")
+_WORDS = {"none": None, "null": None, "true": True, "false": False}
+_NUMBER = re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+# What word processors and web pages put in place of spaces, quotes and minus signs.
+_TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2018\u2019\u201c\u201d\u2212", "  ''\"\"-", "\u200b\ufeff")
+
+
+class ConfigError(ValueError):
+    """A hyperparameter file or value that cannot be used. The message names the key."""
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads `1e-3` as a number, and refuses a key given twice, where PyYAML keeps the last."""
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node = super().compose_mapping_node(anchor)
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value != "<<":
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"{key.value} is given twice; keep one", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return node
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except ValueError as error:  # such as `!!float 0,5`
+            raise yaml.MarkedYAMLError(problem=str(error), problem_mark=node.start_mark) from error
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
+def config_path(algo: str) -> Path:
+    """The file that holds an algorithm's settings: one of ours, or the installed Zoo's."""
+    if algo in OWN_ALGOS:
+        package = Path(__file__).resolve().parent
+        # A wheel carries the folder inside the package; a checkout keeps it beside it.
+        folder = package / "zoo_configs"
+        return (folder if folder.is_dir() else package.parent / "zoo_configs") / f"{algo}.yml"
+    spec = importlib.util.find_spec("rl_zoo3")
+    if spec is None or spec.origin is None:
+        raise ConfigError(
+            f"{algo!r} is not one of {', '.join(OWN_ALGOS)}, and the RL Zoo, which has the settings of other "
+            'algorithms, is not installed. Install it with: pip install "sb3-vac[zoo]"'
+        )
+    package = Path(spec.origin).parent
+    folder = package / "hyperparams" if (package / "hyperparams").is_dir() else package.parent / "hyperparams"
+    files = {path.stem: path for path in sorted(folder.glob("*.yml"))}
+    if algo not in files:
+        raise ConfigError(f"Unknown algorithm {algo!r}. Choose from {', '.join([*OWN_ALGOS, *files])}.")
+    return files[algo]
+
+
+def load_hyperparams(algo: str, env_id: str, conf_file: str | os.PathLike | None = None) -> dict[str, Any]:
+    """Return the entry for `env_id`, or else the `default` one, as tidied by `clean_hyperparams`.
+
+    :param algo: one of `OWN_ALGOS`, or one of the Zoo's algorithms
+    :param conf_file: in place of the algorithm's own file: YAML, or, as in the Zoo, a Python file or
+        module with a `hyperparams` dict
+    :raises ConfigError: naming the file, the entry and the key
+    """
+    source = os.fspath(conf_file or config_path(algo))
+    entries = _read_entries(source)
+    name = _choose_entry(entries, env_id.rpartition(":")[2], source)
+    if not isinstance(entries[name], Mapping):
+        raise ConfigError(f"{source}: {name} must have indented `key: value` lines under it.")
+    try:
+        return clean_hyperparams(deepcopy(entries[name]))
+    except ConfigError as error:
+        raise ConfigError(f"{source}, entry {name}: {error}") from None
+
+
+def _read_entries(source: str) -> Mapping[Any, Any]:
+    path = Path(source).expanduser()
+    if path.is_file():
+        is_python = path.suffix == ".py"
+        entries = runpy.run_path(str(path)).get("hyperparams") if is_python else _read_yaml(path)
+    elif re.fullmatch(r"\w+(\.\w+)*", source) and path.suffix.lower() not in (".yml", ".yaml", ".py"):
+        try:
+            entries = getattr(importlib.import_module(source), "hyperparams", None)
+        except ModuleNotFoundError as error:
+            raise ConfigError(f"{source} is neither a file nor an importable module: {error}.") from None
+    else:
+        raise ConfigError(f"There is no config file {source}.")
+    if not isinstance(entries, Mapping):
+        raise ConfigError(
+            f"{source} holds no entries. It must map env ids, or `default`, to hyperparameters "
+            "(in Python, in a dict called `hyperparams`)."
+        )
+    return entries
+
+
+def _read_yaml(path: Path) -> Any:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise ConfigError(f"Cannot read {path}: {error.strerror}.") from None
+    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8"
+    lines = raw.decode(encoding, errors="replace").translate(_TYPOGRAPHY).expandtabs(4).splitlines()
+    for number, line in enumerate(lines, 1):
+        # Text in a legacy code page does no harm in a comment.
+        if re.search("[\0\ufffd]", line.partition("#")[0]):
+            raise ConfigError(f"{path}, line {number}: not UTF-8 text. Save the file as UTF-8.")
+    try:
+        return yaml.load("\n".join(lines), _Loader)
+    except yaml.MarkedYAMLError as error:
+        marks = [mark for mark in (error.context_mark, error.problem_mark) if mark is not None]
+        places = dict.fromkeys(f"line {mark.line + 1} ({lines[mark.line].strip()!r})" for mark in marks)
+        raise ConfigError(f"{path}, {' to '.join(places)}: {error.problem}.") from None
+    except yaml.YAMLError as error:
+        raise ConfigError(f"{path} is not YAML: {error}") from None
+
+
+def _choose_entry(entries: Mapping[Any, Any], env_id: str, source: str) -> str:
+    if env_id in entries:
+        return env_id
+    names = {str(name).strip().lower(): name for name in entries}
+    is_atari = env_id in gym.registry and "AtariEnv" in str(gym.registry[env_id].entry_point)
+    for wanted in (env_id.lower(), *(["atari"] if is_atari else []), "default"):
+        if wanted in names:
+            return names[wanted]
+    raise ConfigError(
+        f"{source} has no entry for {env_id} and no `default` entry.{suggest(env_id, map(str, entries))} "
+        f"Hyperparameters go indented under a line `{env_id}:`."
+    )
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence, with a leading space, that offers the closest known name; empty if none is close."""
+    return "".join(f" Did you mean {match}?" for match in difflib.get_close_matches(name, list(known), n=1))
+
+
+def clean_hyperparams(hyperparams: Mapping[str, Any]) -> dict[str, Any]:
+    """Tidy values as people type them (`"1e-3"`, `Flip`, `5e4` for a count), keeping them plain data."""
+    cleaned: dict[str, Any] = {}
+    for typed_key, value in hyperparams.items():
+        key = re.sub(r"[-\s]+", "_", str(typed_key).strip().lower())
+        if key in cleaned:
+            raise ConfigError(f"{key} is given twice; keep one.")
+        cleaned[key] = _clean_value(key, _parse_text(value) if isinstance(value, str) else value)
+    return cleaned
+
+
+def _parse_text(text: str) -> Any:
+    text = text.strip()
+    if _NUMBER.fullmatch(text):
+        digits = text.replace("_", "")
+        return int(digits) if digits.lstrip("+-").isdigit() else float(digits)
+    return _WORDS.get(text.lower(), text)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _count(key: str, value: Any) -> int:
+    if not _is_number(value) or value != int(value):
+        raise ConfigError(f"{key} must be a whole number such as 50000 or 5e4, not {value!r}.")
+    return int(value)
+
+
+def _clean_value(key: str, value: Any) -> Any:
+    if key in _COUNT_KEYS and not (value is None and key in ("batch_size", "frame_stack")):
+        return _count(key, value)
+    if key in _NUMBER_KEYS and not _is_number(value):
+        raise ConfigError(f"{key} must be a number such as 0.99 or 1e-3, not {value!r}.")
+    if key in SCHEDULE_KEYS:
+        return _clean_schedule(key, value)
+    if key == "train_freq":
+        return _clean_train_freq(value)
+    if key in _CHOICES:
+        choice = re.sub(r"[-\s]+", "_", str(value).lower())
+        if choice not in _CHOICES[key]:
+            raise ConfigError(f"{key} must be one of {', '.join(_CHOICES[key])}, not {value!r}.")
+        return choice
+    if isinstance(value, str):
+        return next((name for name in (*_POLICIES, "auto") if name.lower() == value.lower()), value)
+    return value
+
+
+def _clean_schedule(key: str, value: Any) -> Any:
+    if _is_number(value) or callable(value):
+        return value
+    if value is None and key in ("actor_learning_rate", "clip_range_vf"):
+        return None
+    text = str(value).lower()
+    prefixes = "lin|auto" if key in ("beta", "ent_coef") else "lin"
+    if text in prefixes.split("|")[1:] or re.fullmatch(rf"({prefixes})_{_NUMBER.pattern}", text):
+        return text
+    raise ConfigError(
+        f"{key} must be {'auto, ' if 'auto' in prefixes else ''}a number such as 0.001 or 1e-3, "
+        f"or a schedule such as lin_1e-3, not {value!r}."
+    )
+
+
+def _clean_train_freq(value: Any) -> int | list[Any]:
+    if isinstance(value, str):  # YAML reads a Python tuple as text
+        value = [_parse_text(part.strip("()[]'\" ")) for part in value.split(",")]
+    if not isinstance(value, list | tuple):
+        return _count("train_freq", value)
+    unit = str(value[-1]).lower().removesuffix("s") if len(value) == 2 else None
+    if unit not in ("step", "episode"):
+        raise ConfigError(f"train_freq must be a number of steps or a pair like [1, episode], not {value!r}.")
+    return [_count("train_freq", value[0]), unit]
+
+
+def evaluate(key: str, code: str) -> Any:
+    """Run a value written in Python, such as `dict(activation_fn=nn.ReLU)`, with the names the Zoo offers."""
+    import torch
+    from stable_baselines3.common import buffers, noise
+    from stable_baselines3.common.sb2_compat.rmsprop_tf_like import RMSpropTFLike
+    from stable_baselines3.her import HerReplayBuffer
+
+    import sb3_vac
+
+    names: dict[str, Any] = {"th": torch, "torch": torch, "nn": torch.nn, "np": np, "gym": gym}
+    classes = [HerReplayBuffer, RMSpropTFLike, buffers.ReplayBuffer, buffers.DictReplayBuffer]
+    classes += [noise.NormalActionNoise, noise.OrnsteinUhlenbeckActionNoise]
+    if "BFFReplayBuffer" in code:
+        classes.append(sb3_vac.BFFReplayBuffer)
+    try:
+        return eval(code, names | {cls.__name__: cls for cls in classes})
+    except Exception as error:
+        raise ConfigError(f"{key}: cannot evaluate {code!r}: {error}") from None
+
+
+def to_model_kwargs(hyperparams: Mapping[str, Any], action_space: gym.Space | None = None) -> dict[str, Any]:
+    """Turn an entry into the constructor's arguments, `policy` among them if the entry has one.
+
+    `RUN_KEYS` are left out. As in the Zoo, strings such as `policy_kwargs` are run as Python, so a
+    config deserves the same trust as a script.
+
+    :param action_space: needed only by entries with a `noise_type`
+    """
+    from stable_baselines3.common.utils import LinearSchedule
+
+    kwargs = {key: value for key, value in clean_hyperparams(hyperparams).items() if key not in RUN_KEYS}
+    for key, value in kwargs.items():
+        if isinstance(value, dict):
+            kwargs[key] = deepcopy(value)  # SB3 writes into policy_kwargs
+        elif key == "train_freq" and isinstance(value, list):
+            kwargs[key] = tuple(value)
+        elif not isinstance(value, str):
+            continue
+        elif key in SCHEDULE_KEYS and value.startswith("lin_"):
+            kwargs[key] = LinearSchedule(float(value[4:]), 0.0, 1.0)
+        elif key in ("policy", "replay_buffer_class") and "." in value:
+            kwargs[key] = _import_class(key, value)
+        elif key in _CODE_KEYS:
+            kwargs[key] = evaluate(key, value)
+    noise_type, noise_std = kwargs.pop("noise_type", None), kwargs.pop("noise_std", None)
+    if noise_type is not None:
+        kwargs["action_noise"] = _action_noise(str(noise_type).lower(), noise_std, action_space)
+    return kwargs
+
+
+def _import_class(key: str, name: str) -> type:
+    module, _, attribute = name.rpartition(".")
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ConfigError(f"{key}: cannot import {name}: {error}") from None
+
+
+def _action_noise(noise_type: str, std: float | None, action_space: gym.Space | None) -> Any:
+    from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
+
+    classes = {"normal": NormalActionNoise, "ornstein-uhlenbeck": OrnsteinUhlenbeckActionNoise}
+    if noise_type not in classes:
+        raise ConfigError(f"noise_type must be one of {', '.join(classes)}, not {noise_type!r}.")
+    if std is None:
+        raise ConfigError("noise_type needs a noise_std, such as 0.1.")
+    if not isinstance(action_space, gym.spaces.Box):
+        raise ConfigError(f"noise_type needs a Box action_space, not {action_space}.")
+    return classes[noise_type](np.zeros(action_space.shape), np.full(action_space.shape, std))
