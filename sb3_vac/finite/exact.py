@@ -1,0 +1,111 @@
+"""The exact optimum, by modified policy iteration."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from sb3_vac.finite import checks, linear
+from sb3_vac.finite.mdp import FiniteMDP
+
+_SWEEPS = 40  # at most, between two policy improvements
+_PATIENCE = 80  # improvements by sweeps, enough for γ = 0.99, before each policy is solved in full
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solver stopped short of its tolerance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a solver found.
+
+    :param values: (S,) values.
+    :param policy: (S, A) action probabilities.
+    :param converged: Whether the tolerance was met.
+    :param iterations: Iterations made.
+    :param message: Why the solver stopped.
+    """
+
+    values: np.ndarray
+    policy: np.ndarray
+    converged: bool
+    iterations: int
+    message: str
+
+
+def solve_exact(
+    mdp: FiniteMDP, ent_coef: float = 0.0, *, tol: float = 1e-10, max_iter: int = 10_000
+) -> Solution:
+    """The optimal values and policy. Without entropy the policy is deterministic.
+
+    :param mdp: The model.
+    :param ent_coef: λ, the weight of the policy's entropy in each step's reward.
+    :param tol: Bound on the error of every value, unless rounding allows no better. If all rewards are
+        smaller than 1, it shrinks with them.
+    :param max_iter: Most policy improvements. Stopping there gives a `ConvergenceWarning`.
+    """
+    ent_coef = checks.number("ent_coef", ent_coef, allow_zero=True)
+    max_iter = checks.count("max_iter", max_iter)
+    gamma = mdp.gamma
+    target = checks.number("tol", tol) * (1 - gamma) * min(1.0, linear.sup(mdp.rewards) + ent_coef)
+
+    values, q, previous = np.zeros(mdp.n_states), mdp.rewards, None
+    for iteration in range(1, max_iter + 1):
+        policy, improved = greedy(q, ent_coef)
+        change = improved - values
+        residual, values = linear.sup(change), improved
+        converged = gamma * residual <= max(target, linear.ROUNDING * linear.sup(values))
+        if converged or iteration == max_iter:
+            break
+        moved = 1.0 if previous is None else _distance(policy, previous)
+        if moved:
+            chain, rewards = mdp._follow(policy, ent_coef)
+        if mdp.n_states <= linear.SMALL or iteration > _PATIENCE:
+            values, _ = linear.solve(chain, rewards, gamma, values, mdp._ends)
+        else:
+            # Precision spent on a policy that is still changing is wasted.
+            enough = max(target / 2, min(moved, 0.1) * (residual if mdp._ends else np.ptp(change) / 2))
+            values, _ = linear.sweep(chain, rewards, gamma, values, enough, _SWEEPS, mdp._ends)
+        q, previous = mdp._q_values(values), policy
+
+    message = f"converged in {iteration:,} iterations"
+    if not converged:
+        message = (
+            f"did not converge in max_iter={max_iter:,} iterations: the values may be off by "
+            f"{gamma * residual / (1 - gamma):.3g}. Raise max_iter."
+        )
+        warnings.warn(f"solve_exact {message}", ConvergenceWarning, stacklevel=2)
+    if policy.ndim == 1:
+        actions, policy = policy, np.zeros(q.shape)
+        policy[np.arange(mdp.n_states), actions] = 1
+    return Solution(values, policy, converged, iteration, message)
+
+
+def greedy(q: np.ndarray, ent_coef: float) -> tuple[np.ndarray, np.ndarray]:
+    """The best policy for `q`, as actions or, with entropy, as probabilities; and its values."""
+    actions = q.argmax(axis=1)
+    best = q.ravel()[np.arange(0, q.size, q.shape[1]) + actions]
+    if not ent_coef:
+        return actions, best
+    with np.errstate(over="ignore", under="ignore"):
+        policy = np.exp((q - best[:, None]) / ent_coef)
+    total = np.einsum("sa->s", policy)
+    policy /= total[:, None]
+    return policy, best + ent_coef * np.log(total)
+
+
+def action_gaps(mdp: FiniteMDP, values: np.ndarray) -> np.ndarray:
+    """(S, A) loss from taking each action once, given `solve_exact`'s values. Exactly 0 for every tie."""
+    q = mdp._q_values(values)
+    gaps = greedy(q, 0.0)[1][:, None] - q
+    rounding = 4 * linear.ROUNDING * linear.sup(values) / math.sqrt(1 - mdp.gamma)
+    gaps[gaps <= 1e-9 * min(1.0, linear.sup(mdp.rewards)) + rounding] = 0
+    return gaps
+
+
+def _distance(policy: np.ndarray, other: np.ndarray) -> float:
+    """Mean total variation distance."""
+    differences = policy != other if policy.ndim == 1 else abs(policy - other) / 2
+    return float(differences.sum()) / len(policy)
