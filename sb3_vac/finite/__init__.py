@@ -1,6 +1,15 @@
 """Finite MDPs with a known model: exact solvers and the paper's Algorithm 1. Imports no torch."""
 
-from sb3_vac.finite.exact import Solution, solve_exact
+from sb3_vac.finite.exact import ConvergenceWarning, Solution, solve_exact
 from sb3_vac.finite.mdp import FiniteMDP
+from sb3_vac.finite.variational import VACSolution, solve_vac, sufficient_beta
 
-__all__ = ["FiniteMDP", "Solution", "solve_exact"]
+__all__ = [
+    "ConvergenceWarning",
+    "FiniteMDP",
+    "Solution",
+    "VACSolution",
+    "solve_exact",
+    "solve_vac",
+    "sufficient_beta",
+]
