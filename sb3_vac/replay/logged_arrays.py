@@ -1,0 +1,153 @@
+"""Turn one logged column into an array that fits its space, or name the row that does not."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+Observations = np.ndarray | dict[str, np.ndarray]
+
+# Values this close to a bound, relative to its size, only suffer from rounding and are clipped.
+ROUNDING = 1e-5
+
+
+def refuse_rows(name: str, bad: np.ndarray, values: np.ndarray, problem: str) -> None:
+    """Raise a ValueError for the first row in which `bad`, shaped like `values`, is true anywhere."""
+    if not bad.any():
+        return
+    where = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+    entry = f", entry {list(where[1:])}" if values[0].size > 1 else ""
+    count = int(bad.reshape(len(bad), -1).any(axis=1).sum())
+    others = f" {count:,} rows are affected." if count > 1 else ""
+    raise ValueError(f"`{name}`, row {where[0]}{entry}: {values[where]!s} {problem}.{others}")
+
+
+def as_numbers(name: str, column: Any) -> np.ndarray:
+    """A finite, numeric array with at least one row."""
+    if hasattr(column, "detach"):  # a torch tensor
+        column = column.detach().cpu()
+    try:
+        array = np.asarray(column)
+        if array.dtype.kind in "OUS":
+            array = np.array(array.tolist(), dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(_why_not_numbers(name, column)) from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"`{name}` must hold real numbers, not {array.dtype}.")
+    if array.ndim == 0:
+        raise ValueError(f"`{name}` must have one row for each step, but is the single value {column!r}.")
+    if array.size == 0:
+        raise ValueError(f"`{name}` is empty: the log needs at least one row.")
+    if array.dtype.kind == "f":
+        refuse_rows(name, ~np.isfinite(array), array, "is not finite; remove or repair rows with NaN or inf")
+    return array
+
+
+def _why_not_numbers(name: str, column: Any) -> str:
+    if hasattr(column, "__len__") and not isinstance(column, str | Mapping):
+        shapes = []
+        for row, value in enumerate(column):
+            try:
+                shapes.append(np.asarray(value, dtype=np.float64).shape)
+            except (TypeError, ValueError):
+                return f"`{name}`, row {row}: {value!r:.80} is not a number or an array of numbers."
+            if shapes[-1] != shapes[0]:
+                return f"`{name}`, row {row}: has shape {shapes[-1]}, but row 0 has shape {shapes[0]}."
+    return f"`{name}` must be an array or a list with one row for each step, not {type(column).__name__}."
+
+
+def _with_shape(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Reshape to (N, *shape), adding or removing axes of length 1 only."""
+    if [size for size in array.shape[1:] if size != 1] != [size for size in shape if size != 1]:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but must have one row for each step, "
+            f"with shape {('N', *shape)}.".replace("'", "")
+        )
+    return array.reshape(len(array), *shape)
+
+
+def read_flags(name: str, column: Any, shape: tuple[int, ...] = ()) -> np.ndarray:
+    array = _with_shape(name, as_numbers(name, column), shape)
+    refuse_rows(name, (array != 0) & (array != 1), array, "is not a flag; use 0 and 1, or booleans")
+    return array.astype(bool)
+
+
+def read_floats(name: str, column: Any) -> np.ndarray:
+    return _cast(name, _with_shape(name, as_numbers(name, column), ()), np.float32)
+
+
+def _cast(name: str, array: np.ndarray, dtype: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        cast = array.astype(dtype, copy=False)
+    if cast.dtype.kind == "f" and cast is not array:
+        refuse_rows(name, np.isinf(cast), array, f"is too large for {cast.dtype}; rescale it")
+    return cast
+
+
+def _bounds(space: spaces.Space) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest values, in the shape in which SB3 stores one element of the space."""
+    if isinstance(space, spaces.Box):
+        return space.low, space.high
+    if isinstance(space, spaces.Discrete):
+        return np.array([space.start]), np.array([int(space.start) + int(space.n) - 1])
+    if isinstance(space, spaces.MultiDiscrete):
+        return space.start.ravel(), (space.start + space.nvec - 1).ravel()
+    if isinstance(space, spaces.MultiBinary):
+        return np.zeros(space.shape), np.ones(space.shape)
+    raise ValueError(f"Logged data cannot be read for {space}, which SB3 does not support. Flatten it first.")
+
+
+def _within(name: str, array: np.ndarray, space: spaces.Space) -> np.ndarray:
+    low, high = _bounds(space)
+    is_whole = np.dtype(space.dtype).kind != "f"
+    if is_whole and array.dtype.kind == "f":
+        refuse_rows(name, array != np.rint(array), array, f"is not a whole number, which {space} needs")
+    if (array.min(axis=0) < low).any() or (array.max(axis=0) > high).any():
+        below, above = (0, 0) if is_whole else (ROUNDING * np.maximum(1, np.abs(b)) for b in (low, high))
+        with np.errstate(over="ignore"):  # bounds at the largest float stand for infinity
+            outside = (array < low - below) | (array > high + above)
+        refuse_rows(name, outside, array, f"is outside {space}; correct the log or use a space that holds it")
+        array = np.clip(array, low, high)
+    return _cast(name, array, space.dtype)
+
+
+def read_actions(name: str, column: Any, space: spaces.Space) -> np.ndarray:
+    """Shape (N, action_dim), in the space's units and dtype."""
+    array, shape = as_numbers(name, column), _bounds(space)[0].shape
+    if array.shape[1:] in (space.shape, (int(np.prod(shape)),)):
+        array = array.reshape(len(array), *shape)
+    return _within(name, _with_shape(name, array, shape), space).reshape(len(array), -1)
+
+
+def read_observations(name: str, column: Any, space: spaces.Space) -> Observations:
+    """Laid out as in SB3's replay buffers, in the space's dtype."""
+    if not isinstance(space, spaces.Dict):
+        return _read_observation_array(name, column, space)
+    parts = _by_key(name, column, set(space.spaces))
+    return {key: _read_observation_array(f"{name}/{key}", parts[key], space[key]) for key in space.spaces}
+
+
+def _by_key(name: str, column: Any, keys: set[str]) -> Mapping[str, Any]:
+    if isinstance(column, Mapping):
+        if set(column) != keys:
+            raise ValueError(f"`{name}` has the keys {list(column)}, but the space has {sorted(keys)}.")
+        return column
+    rows = list(column) if np.iterable(column) else [column]
+    for row, value in enumerate(rows):
+        if not isinstance(value, Mapping) or set(value) != keys:
+            raise ValueError(
+                f"`{name}`, row {row}: is not a dict with the space's keys {sorted(keys)}. Pass a list of "
+                f"dicts or a dict of arrays; in an .npz, name the arrays `{name}/KEY`."
+            )
+    return {key: [value[key] for value in rows] for key in keys}
+
+
+def _read_observation_array(name: str, column: Any, space: spaces.Space) -> np.ndarray:
+    shape = _bounds(space)[0].shape
+    array = as_numbers(name, column)
+    if len(shape) == 3 and array.ndim == 4 and array.shape[1:] != shape:
+        # SB3 makes image spaces channel-first, so logs and spaces come in both orders.
+        moved = (np.moveaxis(array, 3, 1), np.moveaxis(array, 1, 3))
+        array = next((images for images in moved if images.shape[1:] == shape), array)
+    return _within(name, _with_shape(name, array, shape), space)
