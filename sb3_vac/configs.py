@@ -188,11 +188,12 @@ def clean_hyperparams(hyperparams: Mapping[str, Any]) -> dict[str, Any]:
         key = re.sub(r"[-\s]+", "_", str(typed_key).strip().lower())
         if key in cleaned:
             raise ConfigError(f"{key} is given twice; keep one.")
-        cleaned[key] = _clean_value(key, _parse_text(value) if isinstance(value, str) else value)
+        cleaned[key] = _clean_value(key, parse_text(value) if isinstance(value, str) else value)
     return cleaned
 
 
-def _parse_text(text: str) -> Any:
+def parse_text(text: str) -> Any:
+    """The number, boolean or None that the text spells; otherwise the text."""
     text = text.strip()
     if _NUMBER.fullmatch(text):
         digits = text.replace("_", "")
@@ -246,7 +247,7 @@ def _clean_schedule(key: str, value: Any) -> Any:
 
 def _clean_train_freq(value: Any) -> int | list[Any]:
     if isinstance(value, str):  # YAML reads a Python tuple as text
-        value = [_parse_text(part.strip("()[]'\" ")) for part in value.split(",")]
+        value = [parse_text(part.strip("()[]'\" ")) for part in value.split(",")]
     if not isinstance(value, list | tuple):
         return _count("train_freq", value)
     unit = str(value[-1]).lower().removesuffix("s") if len(value) == 2 else None

@@ -1,6 +1,7 @@
 import codecs
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import gymnasium as gym
 import pytest
@@ -146,9 +147,9 @@ def test_model_kwargs():
         to_model_kwargs({"policy_kwargs": "dict(net_arch=[64"})
 
 
+@pytest.mark.skipif(find_spec("rl_zoo3") is None, reason="needs the zoo extra")
 @pytest.mark.parametrize("algo", ["dqn", "qrdqn", "ppo", "sac", "td3"])
 def test_the_zoos_own_entries_keep_their_values(algo):
-    pytest.importorskip("rl_zoo3")
     entries = yaml.safe_load(config_path(algo).read_text())
     for env_id in entries.keys() & {"CartPole-v1", "LunarLander-v3", "Pendulum-v1", "default"}:
         assert load_hyperparams(algo, env_id) == entries[env_id]
