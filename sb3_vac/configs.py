@@ -26,12 +26,22 @@ RUN_KEYS = frozenset(
     }
 )
 SCHEDULE_KEYS = frozenset(
-    {"learning_rate", "actor_learning_rate", "beta", "ent_coef", "clip_range", "clip_range_vf", "delta_std"}
+    {
+        *("learning_rate", "actor_learning_rate", "beta", "ent_coef", "exploration_eps"),
+        *("clip_range", "clip_range_vf", "delta_std"),
+    }
 )
 _COUNT_KEYS = frozenset(
     {
         *("n_timesteps", "n_envs", "frame_stack", "buffer_size", "batch_size", "learning_starts"),
-        *("gradient_steps", "n_steps", "n_epochs", "target_update_interval", "policy_delay"),
+        *(
+            "gradient_steps",
+            "n_steps",
+            "n_epochs",
+            "target_update_interval",
+            "policy_delay",
+            "exploration_repeat",
+        ),
     }
 )
 _NUMBER_KEYS = frozenset({"gamma", "tau", "gae_lambda", "noise_std"})
@@ -42,6 +52,7 @@ _CHOICES = {
     "actor_update": ("auto", "gradient", "natural"),
     "behavior": ("policy", "uniform"),
     "formulation": ("q", "v"),
+    "backend": ("auto", "compiled", "autograd"),
 }
 _POLICIES = ("MlpPolicy", "CnnPolicy", "MultiInputPolicy", "TabularPolicy")
 _WORDS = {"none": None, "null": None, "true": True, "false": False}
@@ -233,7 +244,7 @@ def _clean_value(key: str, value: Any) -> Any:
 def _clean_schedule(key: str, value: Any) -> Any:
     if _is_number(value) or callable(value):
         return value
-    if value is None and key in ("actor_learning_rate", "clip_range_vf"):
+    if value is None and key in ("actor_learning_rate", "exploration_eps", "clip_range_vf"):
         return None
     text = str(value).lower()
     prefixes = "lin|auto" if key in ("beta", "ent_coef") else "lin"

@@ -11,7 +11,9 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
+from sb3_vac.kernels.lookahead import UNUSABLE
 from sb3_vac.npz import read_npz
+from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.logged_arrays import ROUNDING, refuse_rows
 
 Columns = dict[str, Any]
@@ -55,13 +57,25 @@ def _read_file(path: Path) -> Any:
             raise ValueError(f"{found[0]} is damaged or is not a saved replay buffer: {error}") from None
 
 
-def _from_buffer(buffer: ReplayBuffer) -> tuple[Columns, np.ndarray]:
+def _rows_in_order(buffer: ReplayBuffer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Step and env of each usable transition, env by env and oldest first, and where that order breaks."""
     steps = (np.arange(buffer.size()) + (buffer.pos if buffer.full else 0)) % buffer.buffer_size
     if buffer.optimize_memory_usage and buffer.full:
         steps = steps[1:]  # the newest next observation has overwritten the oldest observation
+    envs, steps = np.repeat(np.arange(buffer.n_envs), len(steps)), np.tile(steps, buffer.n_envs)
+    breaks = np.diff(envs, append=-1) != 0
+    if isinstance(buffer, BFFReplayBuffer):
+        # Its padding, and the rows whose next mask it never saw, are never sampled.
+        usable = buffer._flags[steps, envs] & UNUSABLE == 0
+        breaks |= ~buffer.continues()[steps, envs] | ~np.roll(usable, -1)
+        steps, envs, breaks = steps[usable], envs[usable], breaks[usable]
     if len(steps) == 0:
         raise ValueError("The replay buffer is empty: the log needs at least one row.")
-    envs, steps = np.repeat(np.arange(buffer.n_envs), len(steps)), np.tile(steps, buffer.n_envs)
+    return steps, envs, breaks
+
+
+def _from_buffer(buffer: ReplayBuffer) -> tuple[Columns, np.ndarray]:
+    steps, envs, breaks = _rows_in_order(buffer)
 
     def take(stored: Any, ahead: int = 0) -> Any:
         if isinstance(stored, Mapping):
@@ -88,9 +102,8 @@ def _from_buffer(buffer: ReplayBuffer) -> tuple[Columns, np.ndarray]:
     for name in ("behavior_probs", "action_masks", "next_action_masks"):
         if getattr(buffer, name, None) is not None:
             columns[name] = take(getattr(buffer, name))
-    breaks = np.append(envs[1:] != envs[:-1], True)
-    if hasattr(buffer, "continues"):
-        breaks |= ~take(buffer.continues())
+    if np.isnan(columns.get("behavior_probs", 0)).any():  # only part of the buffer was collected with them
+        del columns["behavior_probs"]
     return columns, breaks
 
 

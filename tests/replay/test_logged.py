@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stable_baselines3 import SAC
 from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 
+from sb3_vac import VAC
 from sb3_vac.replay.logged import read_log
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -278,6 +279,26 @@ def test_a_saved_sac_buffer_gives_the_actions_that_the_env_saw(tmp_path):
     model.replay_buffer.actions[3] = 1.5
     with pytest.raises(ValueError, match=r"row 3.*outside \[-1, 1\]"):
         read_log(model.replay_buffer, env.observation_space, env.action_space)
+
+
+def test_our_own_buffer_with_masks_and_probabilities():
+    class Masked(gym.Wrapper):
+        def action_masks(self):
+            return np.array([True, self.unwrapped.s % 2 == 0])
+
+    env = Masked(gym.make("vac/Circle-v0", n=6, max_episode_steps=5))
+    model = VAC("TabularPolicy", env, formulation="v", behavior="uniform", seed=0).learn(16)
+    log = read_log(model.replay_buffer, env.observation_space, env.action_space)
+    # At a time limit the env has been reset before it can be asked for the next mask.
+    assert log.continues.tolist() == [True, True, True, False] * 3 + [False]
+    assert_array_equal(log.action_masks[:, 1], log.observations[:, 0] % 2 == 0)
+    assert_array_equal(log.next_action_masks[:, 1], log.next_observations[:, 0] % 2 == 0)
+    assert_allclose(log.behavior_probs, 1 / log.action_masks.sum(axis=1))
+
+
+def test_our_own_buffer_gives_back_the_log_that_filled_it():
+    model = VAC.from_spaces("MlpPolicy", OBS, ACT).learn_offline(small_log(), 0)
+    assert_same(read_log(model.replay_buffer, OBS, ACT), read_log(small_log(), OBS, ACT))
 
 
 def test_a_minari_dataset(tmp_path, monkeypatch):
