@@ -1,0 +1,63 @@
+"""Argument checks whose errors name the argument and what it accepts."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_integer(name: str, value: Any, minimum: int) -> int:
+    """Return `value` as an int. Whole floats pass, because people write 1e5."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, *, positive: bool = False, maximum: float = math.inf, also: str = ""
+) -> float:
+    """Return `value` as a finite float from 0 to `maximum`; `also` names the other accepted forms."""
+    real = isinstance(value, (float, Real)) and not isinstance(value, bool) and math.isfinite(value)
+    if not real or not 0 <= value <= maximum or (positive and value == 0):
+        if maximum < math.inf:
+            expected = f"a number from 0 to {maximum:g}"
+        else:
+            expected = "a positive number" if positive else "a non-negative number"
+        raise ValueError(f"{name} must be {expected}{also}, not {value!r}.")
+    return float(value)
+
+
+def scheduled(
+    name: str,
+    setting: Any,
+    progress_remaining: float,
+    *,
+    positive: bool = False,
+    maximum: float = math.inf,
+    also: str = " or a schedule",
+) -> float:
+    """The checked value of a number or a schedule."""
+    if callable(setting):
+        # The last rollout may overshoot the budget, which would turn a linear schedule negative.
+        setting = float(setting(max(progress_remaining, 1e-8)))
+        name, also = f"The value of the {name} schedule", ""
+    return check_number(name, setting, positive=positive, maximum=maximum, also=also)
+
+
+def check_format_version(what: str, found: int, known: int) -> None:
+    if found > known:
+        raise ValueError(
+            f"This {what} was saved in format {found}, and this sb3-vac reads formats up to {known}. "
+            "Upgrade sb3-vac to open it."
+        )

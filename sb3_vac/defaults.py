@@ -1,0 +1,44 @@
+"""VAC's defaults. They depend on the kind of policy and of action, never on the env."""
+
+from typing import Any
+
+import torch as th
+
+# beta="auto" is BETA / ((1 − γ) · reward scale): the −Q term then adds 1/BETA of a typical reward to each step.
+BETA = 100.0
+# ent_coef="auto" is this many reward scales.
+ENT_COEF = {"network": 0.05, "table": 0.05, "box": 0.05}
+
+# What an argument left at None becomes.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "network": {
+        "learning_rate": 1e-3,
+        "batch_size": 128,
+        "train_freq": 2,
+        "n_steps": 3,
+        "exploration_eps": 0.0,
+    },
+    "table": {"learning_rate": 0.5, "batch_size": 256, "train_freq": 8, "n_steps": 1, "exploration_eps": 0.2},
+    "box": {"learning_rate": 1e-3, "batch_size": 128, "train_freq": 1, "n_steps": 3, "exploration_eps": 0.0},
+}
+
+# Algorithms 2 and 3 as published, with the settings of the paper's grid experiment.
+PAPER: dict[str, Any] = {
+    "residual_mode": "flip",
+    "beta": 30.0,
+    "ent_coef": 0.0,
+    "batch_size": 1000,
+    "second_sample": "bff",
+    "bootstrap_grad_weight": 1.0,
+    "actor_update": "gradient",
+    "train_start_states": False,
+    "n_steps": 1,
+    "behavior": "uniform",
+    "exploration_eps": 0.0,
+}
+PAPER_POLICY: dict[str, dict[str, Any]] = {
+    "table": {"per_visit": False},
+    "network": {"layer_norm": False, "scale_values": False, "optimizer_class": th.optim.SGD},
+}
+# Learning rate times β. The paper runs no networks, so their figure is ours.
+PAPER_STEP = {"table": 30.0, "network": 0.01}

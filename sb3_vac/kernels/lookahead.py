@@ -1,0 +1,85 @@
+"""Walks along stored episodes.
+
+A slot is `row * n_envs + env`, so the same env's next transition is `n_envs` slots on. A walk moves
+only where CONTINUES is set, which is the single guard against crossing any kind of boundary.
+"""
+
+import numpy as np
+
+from sb3_vac.kernels.jit import kernel
+
+CONTINUES = 1  # the env's next slot holds the next step of the same episode
+TERMINAL = 2
+UNUSABLE = 4  # never sampled: padding, or a next state whose action mask is unknown
+
+
+@kernel
+def successor(flags: np.ndarray, slot: int, n_envs: int) -> int:
+    """The slot of the episode's next transition, or -1."""
+    if not flags[slot] & CONTINUES:
+        return -1
+    slot += n_envs
+    if slot >= len(flags):
+        slot -= len(flags)
+    return -1 if flags[slot] & UNUSABLE else slot
+
+
+@kernel
+def walk(
+    slots: np.ndarray, flags: np.ndarray, rewards: np.ndarray, n_envs: int, n_steps: int, gamma: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Follow each slot for up to `n_steps`.
+
+    Returns the last slots, the rewards met (zero-padded), gamma to the number of steps, whether the
+    episode lives on, and whether no other walk can end at the slot's own state.
+    """
+    count = len(slots)
+    last = np.empty(count, np.int64)
+    met = np.zeros((count, n_steps), np.float32)
+    discounts = np.empty(count, np.float32)
+    alive = np.empty(count, np.bool_)
+    starts = np.zeros(count, np.bool_)
+    # Branch-free first touches: the CPU overlaps their cache misses, which keeps large buffers fast.
+    for i in range(count):
+        met[i, 0] = rewards[slots[i]]
+        alive[i] = flags[slots[i]] & TERMINAL == 0
+    for i in range(count):
+        slot, discount = slots[i], gamma
+        for step in range(1, n_steps):
+            following = successor(flags, slot, n_envs)
+            if following < 0:
+                break
+            slot = following
+            met[i, step] = rewards[slot]
+            discount *= gamma
+        last[i], discounts[i], alive[i] = slot, discount, flags[slot] & TERMINAL == 0
+        slot = slots[i]
+        for _ in range(n_steps):
+            slot -= n_envs
+            if slot < 0:
+                slot += len(flags)
+            if not flags[slot] & CONTINUES:
+                starts[i] = True
+                break
+    return last, met, discounts, alive, starts
+
+
+@kernel
+def find_lenders(slots: np.ndarray, flags: np.ndarray, actions: np.ndarray, n_envs: int) -> np.ndarray:
+    """The nearest later transition of each slot's episode with the same action, or -1.
+
+    With zero-width `actions` any action matches. The gaps between uses of one action add up to at most
+    the buffer's length, so the mean search is no longer than the number of distinct actions.
+    """
+    lenders = np.empty(len(slots), np.int64)
+    for i in range(len(slots)):
+        slot = successor(flags, slots[i], n_envs)
+        while slot >= 0:
+            same = True
+            for d in range(actions.shape[1]):
+                same &= actions[slot, d] == actions[slots[i], d]
+            if same:
+                break
+            slot = successor(flags, slot, n_envs)
+        lenders[i] = slot
+    return lenders

@@ -1,0 +1,101 @@
+"""The paper's equations as pure torch functions.
+
+The objective, over states and actions drawn from the data, is
+
+    E(Q, π) = mean[ −Q(s, a) + β/2 · (Q(s, a) − r − γ E[U(s')])² ]
+    U(s)    = Σ_a π(a|s) (Q(s, a) − λ log π(a|s))
+
+The square of an expectation needs two independent next states, s' and s''. The residual L comes from
+s' and carries no gradient; the gradient flows through s''. So the losses here are surrogates: the
+gradient of `critic_loss` in the critic's parameters and that of an actor loss in the actor's are the
+paper's, and their values mean nothing. The first axis of every tensor is the batch.
+"""
+
+import torch as th
+
+RESIDUAL_MODES = ("vanilla", "clip", "flip")
+
+
+def soft_value(q_values: th.Tensor, log_probs: th.Tensor, ent_coef: float) -> th.Tensor:
+    """U(s), from one column per action. For factored actions the columns of all dimensions add up."""
+    return (log_probs.exp() * (q_values - ent_coef * log_probs)).sum(dim=1)
+
+
+def bellman_residual(
+    values: th.Tensor, rewards: th.Tensor, discounts: th.Tensor, next_values: th.Tensor
+) -> th.Tensor:
+    """L = Q(s, a) − r − γ U(s'). `discounts` is 0 where s' is terminal."""
+    return (values - rewards - discounts * next_values).detach()
+
+
+def objective(values: th.Tensor, residuals: th.Tensor, beta: float) -> th.Tensor:
+    """E with L² for the squared mean residual, which overstates it where the env is noisy."""
+    return (-values + beta / 2 * residuals**2).mean()
+
+
+def shape_residuals(residuals: th.Tensor, groups: th.Tensor | None, mode: str) -> th.Tensor:
+    """ĥ(L): L where the mean residual of the samples that share s is positive; else L, 0 or −L.
+
+    :param groups: for each sample a number below the batch size, equal for equal states; None if all differ
+    """
+    if mode == "vanilla":
+        return residuals
+    totals = residuals if groups is None else th.zeros_like(residuals).index_add(0, groups, residuals)[groups]
+    return th.where(totals > 0, residuals, -residuals if mode == "flip" else 0.0)
+
+
+def critic_loss(
+    values: th.Tensor,
+    second_values: th.Tensor,
+    second_discounts: th.Tensor,
+    residuals: th.Tensor,
+    beta: float,
+    bootstrap_grad_weight: float,
+) -> th.Tensor:
+    """Gradient: −∇Q(s, a) + β L (∇Q(s, a) − φ γ ∇U(s'')). The paper has φ = 1."""
+    bootstrap = bootstrap_grad_weight * second_discounts * second_values
+    return (-values + beta * residuals * (values - bootstrap)).mean()
+
+
+def gradient_actor_loss(values: th.Tensor, weights: th.Tensor, beta: float, batch_size: int) -> th.Tensor:
+    """Gradient: −β ĥ(L) γ ∇U(s''), for `values` U(s'') and `weights` γ ĥ(L)."""
+    return -beta * (weights * values).sum() / batch_size
+
+
+def natural_actor_loss(log_probs: th.Tensor, target_probs: th.Tensor, weights: th.Tensor) -> th.Tensor:
+    """Cross-entropy to softmax(Q/λ), where the natural-gradient steps of Algorithm 1 lead.
+
+    Its gradient in the logits is π − target, which does not vanish when the softmax saturates. The
+    weights are divided by their total size, so the actor keeps its pace as the residuals shrink.
+    """
+    cross_entropy = -(target_probs.detach() * log_probs).sum(dim=1)
+    return (weights * cross_entropy).sum() / weights.abs().sum().clamp_min(1e-30)
+
+
+def v_residual(
+    values: th.Tensor,
+    ratios: th.Tensor,
+    targets: th.Tensor,
+    log_probs: th.Tensor,
+    ent_coef: float,
+    baseline: bool,
+) -> th.Tensor:
+    """The appendix's residual V(s) − τ (r + γ V(s')) + λ Σ π log π, with τ = π(a|s) / π_b(a|s).
+
+    `targets` is r + γ V(s'). With `baseline`, τ multiplies V(s) too. The mean of τ is 1, so the
+    expectation stays the same and most of the variance goes.
+    """
+    negative_entropy = (log_probs.exp() * log_probs).sum(dim=1)
+    return (ratios * values if baseline else values) - ratios * targets + ent_coef * negative_entropy
+
+
+def v_losses(
+    values: th.Tensor, residuals: th.Tensor, shaped: th.Tensor, second_residuals: th.Tensor, beta: float
+) -> tuple[th.Tensor, th.Tensor]:
+    """Algorithm 3's critic and actor losses; `second_residuals` is `v_residual` of the second sample."""
+    return (-values + beta * residuals * second_residuals).mean(), beta * (shaped * second_residuals).mean()
+
+
+def data_penalty(log_likelihoods: th.Tensor) -> th.Tensor:
+    """For logged data: how unlikely the logged actions are, under softmax(Q) or under the actor."""
+    return -log_likelihoods.mean()

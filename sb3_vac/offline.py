@@ -1,0 +1,75 @@
+"""The training loop for logged data."""
+
+import time
+import warnings
+from collections import deque
+from typing import Any
+
+import gymnasium as gym
+from gymnasium import spaces
+from stable_baselines3.common.type_aliases import MaybeCallback
+from stable_baselines3.common.utils import configure_logger
+from tqdm.auto import tqdm
+
+from sb3_vac.base import ActorCriticAlgorithm
+from sb3_vac.replay.buffer import BFFReplayBuffer
+
+
+class SpacesOnlyEnv(gym.Env):
+    """Stands in where SB3 wants an env only for its spaces."""
+
+    def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+        self.observation_space, self.action_space = observation_space, action_space
+
+    def reset(self, **_: Any) -> Any:  # type: ignore[override]
+        raise RuntimeError("This model has no env to run. Call set_env(env), or give the callback its own.")
+
+    def step(self, action: Any) -> Any:
+        return self.reset()
+
+
+def train_on_buffer(
+    model: ActorCriticAlgorithm,
+    buffer: BFFReplayBuffer,
+    gradient_steps: int,
+    callback: MaybeCallback,
+    log_interval: int | None,
+    tb_log_name: str,
+    reset_num_timesteps: bool,
+    progress_bar: bool,
+) -> None:
+    """`learn()` with one gradient step in place of each env step, so callbacks and schedules work as usual."""
+    if reset_num_timesteps:
+        model.num_timesteps = 0
+    model._num_timesteps_at_start, model.start_time = model.num_timesteps, time.time_ns()
+    total_timesteps = model._total_timesteps = model.num_timesteps + gradient_steps
+    if model.ep_info_buffer is None:
+        model.ep_info_buffer, model.ep_success_buffer = (
+            deque(maxlen=model._stats_window_size) for _ in range(2)
+        )
+    if not model._custom_logger:
+        model._logger = configure_logger(
+            model.verbose, model.tensorboard_log, tb_log_name, reset_num_timesteps
+        )
+
+    own_env, own_buffer = model.env, model.replay_buffer
+    if own_env is None:  # SB3's callbacks expect one
+        model.env = model._wrap_env(SpacesOnlyEnv(model.observation_space, model.action_space))
+    model.replay_buffer = buffer
+    try:
+        with warnings.catch_warnings():
+            if own_env is None:
+                warnings.filterwarnings("ignore", "Training and eval env are not of the same type")
+            callback = model._init_callback(callback)
+        callback.on_training_start({"self": model, "total_timesteps": total_timesteps}, globals())
+        for step in tqdm(range(1, gradient_steps + 1), disable=not progress_bar, unit="update"):
+            model._update_current_progress_remaining(model.num_timesteps, total_timesteps)
+            model.train(1, model.batch_size)
+            model.num_timesteps += 1
+            if not callback.on_step():
+                break
+            if log_interval is not None and (step % log_interval == 0 or step == gradient_steps):
+                model.dump_logs()
+        callback.on_training_end()
+    finally:
+        model.env, model.replay_buffer = own_env, own_buffer

@@ -1,0 +1,138 @@
+"""What the network and table policies have in common."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
+from torch import nn
+
+from sb3_vac.checks import check_choice, check_format_version
+from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
+
+
+class Head(nn.Module):
+    """The actor or the critic. Each has its own optimizer, as in SB3's SAC."""
+
+    optimizer: th.optim.Optimizer
+
+
+class VACPolicy(BasePolicy):
+    """A critic and an actor.
+
+    With discrete actions both have one output for each choice of each action dimension, and Q(s, a) is
+    the sum over dimensions. With Box actions the critic takes the scaled action and has one output.
+    With `formulation="v"` it has one output, V(s).
+    """
+
+    _version = 1  # the format version; torch writes it into every state dict
+    actor: Head
+    critic: Head
+    actions: CategoricalActions | GaussianActions
+    scale_values = False
+
+    def __init__(
+        self, observation_space: spaces.Space, action_space: spaces.Space, formulation: str, **kwargs: Any
+    ) -> None:
+        check_choice("formulation", formulation, ("q", "v"))
+        continuous = isinstance(action_space, spaces.Box)
+        super().__init__(observation_space, action_space, squash_output=continuous, **kwargs)
+        self.formulation = formulation
+        if isinstance(action_space, spaces.Box):
+            self.actions = GaussianActions(action_space)
+        else:
+            self.actions = CategoricalActions(action_space)
+        self._critic_width = 1 if continuous or formulation == "v" else self.actions.width
+        self._mean_reward_size = 0.0
+        self._rewards_seen = 0.0
+
+    def _make_optimizers(self, lr_schedule: Schedule, **defaults: Any) -> None:
+        for head in (self.critic, self.actor):
+            settings = {**defaults, "lr": lr_schedule(1), **self.optimizer_kwargs}
+            head.optimizer = self.optimizer_class(head.parameters(), **settings)
+
+    @abstractmethod
+    def critic_features(self, obs: PyTorchObs) -> th.Tensor:
+        """What `self.critic` takes."""
+
+    def actor_features(self, obs: PyTorchObs, critic_features: th.Tensor | None = None) -> th.Tensor:
+        """What `self.actor` takes. Pass the critic's features of `obs`, if at hand, to save work."""
+        return (self.critic_features(obs) if critic_features is None else critic_features).detach()
+
+    # ---- the reward scale
+
+    @property
+    def reward_scale(self) -> float:
+        """Running mean of |reward| in the training batches. Tiny until a reward has been seen."""
+        return max(self._mean_reward_size, 1e-12)
+
+    @property
+    def value_unit(self) -> float:
+        """The critic's outputs are values divided by this."""
+        return self.reward_scale if self.scale_values else 1.0
+
+    def track_rewards(self, mean_size: float, count: int) -> None:
+        # A plain mean at first, then a moving one, so that the scale is steady and can still follow.
+        self._rewards_seen = min(self._rewards_seen + count, 200_000)
+        self._mean_reward_size += (mean_size - self._mean_reward_size) * min(count / self._rewards_seen, 1)
+
+    def get_extra_state(self) -> th.Tensor:
+        return th.tensor([self._mean_reward_size, self._rewards_seen], dtype=th.float64)
+
+    def set_extra_state(self, state: th.Tensor) -> None:
+        self._mean_reward_size, self._rewards_seen = state.tolist()
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: dict[str, Any], *args: Any) -> None:  # type: ignore[override]
+        check_format_version("policy", metadata.get("version", 1), self._version)
+        super()._load_from_state_dict(state, prefix, metadata, *args)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return {
+            "observation_space": self.observation_space,
+            "action_space": self.action_space,
+            "lr_schedule": self._dummy_schedule,
+            "formulation": self.formulation,
+            "optimizer_class": self.optimizer_class,
+            "optimizer_kwargs": self.optimizer_kwargs,
+        }
+
+    # ---- acting
+
+    def set_training_mode(self, mode: bool) -> None:
+        if mode != self.training:  # walking the modules costs more than choosing an action
+            self.train(mode)
+
+    def forward(self, obs: PyTorchObs, deterministic: bool = False) -> th.Tensor:
+        return self._predict(obs, deterministic)
+
+    def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
+        return self.actions.choose(self.actor(self.actor_features(observation)), deterministic)
+
+    def predict(
+        self,
+        observation: np.ndarray | dict[str, np.ndarray],
+        state: tuple[np.ndarray, ...] | None = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+        action_masks: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
+        """SB3's `predict`, with sb3-contrib's `action_masks` (True for a valid action)."""
+        if action_masks is None:
+            return super().predict(observation, state, episode_start, deterministic)
+        if not isinstance(self.actions, CategoricalActions):
+            raise ValueError("action_masks needs a discrete action space. Leave it out for Box actions.")
+        self.set_training_mode(False)
+        obs, vectorized = self.obs_to_tensor(observation)
+        with th.no_grad():
+            logits = self.actor(self.actor_features(obs))
+        masks = th.tensor(self.actions.check_masks(action_masks, len(logits)), device=self.device)
+        chosen = self.actions.choose(logits, deterministic, masks).cpu().numpy()
+        actions = chosen.reshape(-1, *(self.action_space.shape or ()))
+        return (actions if vectorized else actions.squeeze(axis=0)), state
+
+    def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
+        assert isinstance(self.actions, GaussianActions), "Only Box actions are scaled."
+        return self.actions.to_env(scaled_action).reshape(scaled_action.shape)

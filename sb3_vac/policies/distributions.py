@@ -1,0 +1,102 @@
+"""The actor's outputs as distributions over actions."""
+
+import math
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from torch.nn import functional as F
+
+from sb3_vac.kernels.gaussian import LOG_STD_MAX, LOG_STD_MIN
+from sb3_vac.spaces import Categories
+
+# Finite, so that 0 · log 0 is 0 and not NaN.
+_MASKED = -1e30
+
+
+class CategoricalActions(Categories):
+    """Independent softmaxes, one for each dimension of the action, side by side in one row."""
+
+    def __init__(self, space: spaces.Space) -> None:
+        super().__init__(space)
+        self._equal = len(set(self.sizes)) == 1
+
+    def _segments(self, rows: th.Tensor) -> tuple[th.Tensor, ...]:
+        if self._equal:
+            return (rows.reshape(len(rows), len(self.sizes), int(self.sizes[0])),)
+        return rows.unsqueeze(1).split(self.sizes.tolist(), dim=2)
+
+    def log_probs(self, logits: th.Tensor, masks: th.Tensor | None = None) -> th.Tensor:
+        """(N, columns) log π. A masked action has probability exactly 0."""
+        if masks is not None:
+            logits = logits.masked_fill(~masks, _MASKED)
+        parts = [segment.log_softmax(dim=2).flatten(1) for segment in self._segments(logits)]
+        return parts[0] if len(parts) == 1 else th.cat(parts, dim=1)
+
+    def boltzmann(self, q_values: th.Tensor, temperature: float, masks: th.Tensor | None = None) -> th.Tensor:
+        """softmax(Q / temperature); at 0, the best actions in equal shares."""
+        if masks is not None:
+            q_values = q_values.masked_fill(~masks, -math.inf)
+        gaps = [segment - segment.amax(dim=2, keepdim=True) for segment in self._segments(q_values)]
+        return th.cat([(gap / max(temperature, 1e-30)).softmax(dim=2).flatten(1) for gap in gaps], dim=1)
+
+    def choose(self, logits: th.Tensor, deterministic: bool, masks: th.Tensor | None = None) -> th.Tensor:
+        """(N, dimensions) actions in the env's numbering."""
+        if not deterministic:  # the Gumbel-max trick
+            logits = logits - th.empty_like(logits).exponential_().log()
+        if masks is not None:
+            logits = logits.masked_fill(~masks, -math.inf)
+        choices = th.cat([segment.argmax(dim=2) for segment in self._segments(logits)], dim=1)
+        return choices + th.as_tensor(self.starts, device=logits.device)
+
+    def check_masks(self, masks: object, count: int) -> np.ndarray:
+        """Masks for `count` live states as a (count, columns) bool array."""
+        checked = np.asarray(masks, dtype=bool)
+        if checked.size == self.width:
+            checked = np.tile(checked.ravel(), (count, 1))
+        if checked.size != count * self.width:
+            raise ValueError(
+                f"An action mask needs {self.width} entries, one for each choice of each action dimension. "
+                f"Got shape {checked.shape} for {count} observation(s)."
+            )
+        checked = checked.reshape(count, self.width)
+        valid = np.logical_or.reduceat(checked, self.offsets[:-1], axis=1)
+        if not valid.all():
+            row, dimension = np.argwhere(~valid)[0]
+            raise ValueError(
+                f"The action mask leaves no valid action (env or row {row}, action dimension {dimension}). "
+                "Allow at least one action in every state, or end the episode there."
+            )
+        return checked
+
+
+class GaussianActions:
+    """A diagonal Gaussian squashed into [-1, 1], and the map from there to the Box's bounds."""
+
+    def __init__(self, space: spaces.Box) -> None:
+        self.space = space
+        self.dimensions = int(np.prod(space.shape))
+        self.width = 2 * self.dimensions  # means, then log standard deviations
+        self._low, self._high = space.low.astype(np.float64).ravel(), space.high.astype(np.float64).ravel()
+        self._center, self._radius = self._low / 2 + self._high / 2, self._high / 2 - self._low / 2
+
+    def sample(self, outputs: th.Tensor, noise: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+        """Reparametrised actions and their log-densities, from standard normal `noise`."""
+        mean, log_std = outputs.chunk(2, dim=1)
+        log_std = log_std.clamp(LOG_STD_MIN, LOG_STD_MAX)
+        raw = mean + log_std.exp() * noise
+        log_slope = 2 * (math.log(2) - raw - F.softplus(-2 * raw))  # log(1 − tanh²), without cancellation
+        return raw.tanh(), (-(noise**2) / 2 - log_std - math.log(2 * math.pi) / 2 - log_slope).sum(dim=1)
+
+    def choose(self, outputs: th.Tensor, deterministic: bool) -> th.Tensor:
+        mean = outputs[:, : self.dimensions]
+        return mean.tanh() if deterministic else self.sample(outputs, th.randn_like(mean))[0]
+
+    def to_env(self, scaled: np.ndarray) -> np.ndarray:
+        actions = self._center + self._radius * scaled.reshape(-1, self.dimensions)
+        inside = np.minimum(np.maximum(actions, self._low), self._high)  # rounding may overshoot a bound
+        return inside.astype(self.space.dtype).reshape(-1, *self.space.shape)
+
+    def from_env(self, actions: np.ndarray) -> np.ndarray:
+        centered = actions.reshape(-1, self.dimensions) - self._center
+        return (centered / np.where(self._radius > 0, self._radius, 1)).astype(np.float32)

@@ -1,0 +1,90 @@
+"""A policy made of tables, as in the paper's experiments."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
+from torch import nn
+
+from sb3_vac.checks import check_flag
+from sb3_vac.policies.base import Head, VACPolicy
+from sb3_vac.spaces import Categories
+
+_MAX_ENTRIES = 200_000_000
+
+
+class Table(Head):
+    """One row for each state."""
+
+    def __init__(self, states: int, columns: int) -> None:
+        super().__init__()
+        self.table = nn.Parameter(th.zeros(states, columns))
+
+    def forward(self, states: th.Tensor) -> th.Tensor:
+        return self.table.index_select(0, states)
+
+
+class TabularPolicy(VACPolicy):
+    """Tables of values and of softmax logits, for Discrete and MultiDiscrete observations.
+
+    States are numbered in C order. Both tables start at zero.
+
+    :param per_visit: divide each entry's gradient by its visits in the batch, and the critic's by β, so
+        that one learning rate suits any number of states. False takes the paper's plain steps.
+    :param formulation: set by the algorithm
+    """
+
+    actor: Table
+    critic: Table
+
+    def __init__(
+        self,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        lr_schedule: Schedule,
+        optimizer_class: type[th.optim.Optimizer] = th.optim.SGD,
+        optimizer_kwargs: dict[str, Any] | None = None,
+        per_visit: bool = True,
+        formulation: str = "q",
+    ) -> None:
+        if not isinstance(observation_space, (spaces.Discrete, spaces.MultiDiscrete)):
+            raise ValueError(
+                f"TabularPolicy needs Discrete or MultiDiscrete observations, not {observation_space}. "
+                "Use MlpPolicy, CnnPolicy or MultiInputPolicy."
+            )
+        if isinstance(action_space, spaces.Box):
+            raise ValueError(f"TabularPolicy needs discrete actions, not {action_space}. Use MlpPolicy.")
+        check_flag("per_visit", per_visit)
+        super().__init__(
+            observation_space,
+            action_space,
+            formulation,
+            optimizer_class=optimizer_class,
+            optimizer_kwargs=optimizer_kwargs,
+        )
+        self.per_visit = per_visit
+        self._categories = Categories(observation_space)
+        sizes = self._categories.sizes.tolist()
+        states = math.prod(sizes)
+        if states * self.actions.width > _MAX_ENTRIES:
+            raise ValueError(f"{states:,} states are too many for TabularPolicy. Use MlpPolicy.")
+        self._strides = np.array([math.prod(sizes[d + 1 :]) for d in range(len(sizes))])
+        self._origin = int(self._categories.offsets[:-1].dot(self._strides))
+        self.critic = Table(states, self._critic_width)
+        self.actor = Table(states, self.actions.width)
+        self._make_optimizers(lr_schedule)
+
+    def states(self, observations: np.ndarray) -> np.ndarray:
+        """The table rows of a batch of observations."""
+        columns = self._categories.columns(observations)
+        return columns.ravel() if len(self._strides) == 1 else columns.dot(self._strides) - self._origin
+
+    def critic_features(self, obs: PyTorchObs) -> th.Tensor:
+        assert isinstance(obs, th.Tensor)
+        return th.as_tensor(self.states(obs.cpu().numpy()), device=obs.device)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"per_visit": self.per_visit}

@@ -1,0 +1,1 @@
+"""Two ways to take the same gradient steps: under autograd, and compiled. Internal."""

@@ -1,0 +1,145 @@
+"""The steps of `updates.autograd`, taken by compiled kernels on the same weights."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.preprocessing import is_image_space
+from threadpoolctl import ThreadpoolController
+
+from sb3_vac.kernels.categorical import Choices
+from sb3_vac.kernels.gaussian import update_gaussian
+from sb3_vac.kernels.mlp import evaluate
+from sb3_vac.kernels.networks import update_categorical
+from sb3_vac.kernels.residuals import Coefficients, Transitions
+from sb3_vac.kernels.tables import update_tables
+from sb3_vac.policies import MlpPolicy, TabularPolicy
+from sb3_vac.policies.distributions import CategoricalActions
+from sb3_vac.replay.batch import Batch
+from sb3_vac.spaces import Categories, Observations
+from sb3_vac.updates.autograd import NOT_FINITE
+from sb3_vac.updates.flat import FlatNetwork
+
+_NO_MASKS = np.empty((0, 0), bool)
+_NO_GROUPS = np.empty(0, np.int64)
+# Below this many weights, waking a second BLAS thread costs more than it saves.
+_WEIGHTS_WORTH_THREADS = 200_000
+
+
+class TableUpdater:
+    def __init__(self, policy: TabularPolicy) -> None:
+        self.policy = policy
+        self._scratch = np.zeros((*policy.critic.table.shape, 2))
+        self._actor, self._critic = policy.actor, policy.critic
+
+    def actor_outputs(self, observations: Any) -> np.ndarray:
+        return self._actor.table.detach().numpy().take(self.policy.states(observations), axis=0)
+
+    def update(self, batches: Batch, batch_size: int, c: Coefficients, stats: np.ndarray) -> None:
+        policy, critic, actor = self.policy, self._critic, self._actor
+        assert isinstance(policy.actions, CategoricalActions)
+        if not update_tables(
+            critic.table.detach().numpy(),
+            actor.table.detach().numpy(),
+            self._scratch,
+            float(critic.optimizer.param_groups[0]["lr"]),
+            float(actor.optimizer.param_groups[0]["lr"]),
+            policy.per_visit,
+            *_states(batches, policy.states),
+            _transitions(batches),
+            _choices(batches, policy.actions),
+            batch_size,
+            c,
+            stats,
+        ):
+            raise ValueError(NOT_FINITE)
+
+
+class NetworkUpdater:
+    def __init__(self, policy: MlpPolicy) -> None:
+        self._actions = policy.actions
+        self._critic, self._actor = FlatNetwork(policy.critic), FlatNetwork(policy.actor)
+        self._encode = _make_encoder(policy.observation_space, policy.normalize_images)
+        self._small = sum(parameter.numel() for parameter in policy.parameters()) < _WEIGHTS_WORTH_THREADS
+
+    def actor_outputs(self, observations: Observations) -> np.ndarray:
+        inputs = self._encode(observations)
+        return evaluate(self._actor.view(len(inputs)), inputs)
+
+    def update(self, batches: Batch, batch_size: int, c: Coefficients, stats: np.ndarray) -> None:
+        states, second_states, next_states = _states(batches, self._encode)
+        networks = self._critic.trainable_view(4 * batch_size), self._actor.trainable_view(3 * batch_size)
+        shared = (*networks, states, second_states, next_states, _transitions(batches))
+        # The kernels' BLAS has its own thread pool, which must not outgrow torch's setting.
+        limit = 1 if self._small else th.get_num_threads()
+        limited = [(blas, threads) for blas in _blas_libraries() if (threads := blas.num_threads) > limit]
+        for blas, _ in limited:
+            blas.set_num_threads(limit)
+        try:
+            if isinstance(self._actions, CategoricalActions):
+                finite = update_categorical(*shared, _choices(batches, self._actions), batch_size, c, stats)
+            else:
+                rows = len(states) + np.count_nonzero(batches.starts) + len(next_states)
+                noise = np.random.standard_normal((rows, self._actions.dimensions)).astype(np.float32)
+                actions = np.ascontiguousarray(batches.actions, dtype=np.float32)
+                finite = update_gaussian(*shared, actions, noise, batch_size, c, stats)
+        finally:
+            for blas, threads in limited:
+                blas.set_num_threads(threads)
+        if not finite:
+            raise ValueError(NOT_FINITE)
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    import_module("scipy.linalg.cython_blas")  # the BLAS that numba calls; loaded, so that it is found
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _states(batch: Batch, encode: Callable[[Any], np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """s, s'' and s', the last with no rows where it is s''."""
+    states, following = encode(batch.observations), encode(batch.next_observations)
+    if batch.second_observations is None:
+        return states, following, following[:0]
+    return states, encode(batch.second_observations), following
+
+
+def _transitions(batch: Batch) -> Transitions:
+    groups = _NO_GROUPS if batch.groups is None else batch.groups
+    return Transitions(batch.rewards, batch.discounts, batch.second_discounts, batch.starts, groups)
+
+
+def _choices(batch: Batch, actions: CategoricalActions) -> Choices:
+    masks = (
+        _NO_MASKS if mask is None else mask for mask in (batch.masks, batch.second_masks, batch.next_masks)
+    )
+    return Choices(actions.offsets, actions.columns(batch.actions), *masks)
+
+
+def _make_encoder(space: spaces.Space, normalize_images: bool) -> Callable[[Any], np.ndarray]:
+    """SB3's preprocessing and flattening of a batch of observations, in NumPy."""
+    if isinstance(space, spaces.Dict):
+        parts = {key: _make_encoder(part, normalize_images) for key, part in space.spaces.items()}
+        return lambda obs: np.concatenate([encode(obs[key]) for key, encode in parts.items()], axis=1)
+    if isinstance(space, (spaces.Discrete, spaces.MultiDiscrete)):
+        categories = Categories(space)
+
+        def one_hot(obs: np.ndarray) -> np.ndarray:
+            encoded = np.zeros((len(obs), categories.width), np.float32)
+            encoded[np.arange(len(obs))[:, None], categories.columns(obs)] = 1
+            return encoded
+
+        return one_hot
+
+    def flatten(obs: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(obs, dtype=np.float32).reshape(len(obs), -1)
+
+    return (
+        (lambda obs: flatten(obs) / np.float32(255))
+        if normalize_images and is_image_space(space)
+        else flatten
+    )
