@@ -1,0 +1,90 @@
+"""Build a run's envs and model as the RL Zoo would."""
+
+from collections.abc import Callable
+from importlib import import_module
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+
+from sb3_vac import configs
+from sb3_vac.experiments.compare.errors import CompareError
+from sb3_vac.experiments.compare.records import Run
+
+# SB3 is imported late: a report on finished runs needs no torch.
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.callbacks import BaseCallback
+    from stable_baselines3.common.vec_env import VecEnv
+
+ALGORITHMS = {
+    "vac": "sb3_vac:VAC",
+    "vac_paper": "sb3_vac:VAC.paper",
+    "discrete_sac": "sb3_vac:DiscreteSAC",
+    "npg": "sb3_vac:NPG",
+    **{name.lower(): f"stable_baselines3:{name}" for name in ("A2C", "DDPG", "DQN", "PPO", "SAC", "TD3")},
+    **{name.lower(): f"sb3_contrib:{name}" for name in ("CrossQ", "QRDQN", "TQC", "TRPO")},
+    "ppo_lstm": "sb3_contrib:RecurrentPPO",
+}
+
+
+def _from_zoo_extra(name: str, needed_by: str) -> Any:
+    try:
+        import_module(name.partition(":")[0])
+    except ModuleNotFoundError:
+        raise CompareError(f'{needed_by} needs the zoo extra: pip install "sb3-vac[zoo]"') from None
+    return resolve_name(name)
+
+
+def _constructor(algo: str) -> Callable[..., "BaseAlgorithm"]:
+    name = ALGORITHMS.get(algo, algo)
+    return _from_zoo_extra(name, algo) if name.startswith("sb3_contrib:") else resolve_name(name)
+
+
+def _wrapper(run: Run, key: str) -> Any:
+    if not run.hyperparams.get(key):
+        return None
+    return _from_zoo_extra("rl_zoo3.utils:get_wrapper_class", key)(run.hyperparams, key)
+
+
+def _options(run: Run, key: str) -> dict[str, Any]:
+    value = run.hyperparams.get(key)
+    if isinstance(value, str):
+        value = configs.evaluate(key, value)
+    return dict(value) if isinstance(value, dict) else {}
+
+
+def make_venv(run: Run, evaluation: bool = False) -> "VecEnv":
+    """The training envs, or one env for each episode of a point on the curve."""
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+
+    hyperparams = run.hyperparams
+    env = make_vec_env(
+        lambda: gym.make(run.env, **run.env_kwargs),
+        run.eval_episodes if evaluation else hyperparams.get("n_envs", 1),
+        seed=run.seed,
+        wrapper_class=_wrapper(run, "env_wrapper"),
+        monitor_kwargs=_options(run, "monitor_kwargs"),
+    )
+    if wrapper := _wrapper(run, "vec_env_wrapper"):
+        env = wrapper(env)
+    if hyperparams.get("normalize"):
+        options = _options(run, "normalize")
+        if "gamma" in hyperparams:
+            options["gamma"] = hyperparams["gamma"]
+        if evaluation:
+            options.update(training=False, norm_reward=False)
+        env = VecNormalize(env, **options)
+    return VecFrameStack(env, hyperparams["frame_stack"]) if hyperparams.get("frame_stack") else env
+
+
+def make_model(run: Run, env: "VecEnv") -> "BaseAlgorithm":
+    kwargs = {"device": "cpu", **configs.to_model_kwargs(run.hyperparams, env.action_space)}
+    return _constructor(run.algo)(kwargs.pop("policy"), env, seed=run.seed, **kwargs)
+
+
+def make_callbacks(run: Run) -> list["BaseCallback"]:
+    if not run.hyperparams.get("callback"):
+        return []
+    return _from_zoo_extra("rl_zoo3.utils:get_callback_list", "callback")(run.hyperparams)

@@ -1,0 +1,65 @@
+"""Do runs on a Dask cluster. Code goes out with each task and results come back, so no disk is shared."""
+
+import sys
+from collections.abc import Generator
+from contextlib import closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from sb3_vac.experiments.compare.errors import CompareError, describe
+from sb3_vac.experiments.compare.records import Run
+from sb3_vac.experiments.compare.user_code import pack_sources, unpack_sources
+from sb3_vac.experiments.compare.worker import Failure, Outcome, Worker, pack_job
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise CompareError('--scheduler needs the dask extra: pip install "sb3-vac[dask]"') from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise CompareError(
+            f"cannot reach a Dask scheduler at {address} ({describe(error)}). "
+            "Give the address that `dask scheduler` prints, such as tcp://HOST:8786."
+        ) from None
+
+
+def _check_workers(client: Any) -> None:
+    from importlib.util import find_spec
+
+    # A lambda travels by value, so a worker without the package can still answer.
+    equipped = client.run(lambda: find_spec("sb3_vac") is not None)
+    if lacking := sorted(address for address, found in equipped.items() if not found):
+        raise CompareError(f"install sb3-vac on the Dask workers {', '.join(lacking)}.")
+    if not equipped:
+        print("The cluster has no workers yet; waiting for one.", file=sys.stderr)
+
+
+def _do_job(job: bytes, sources: dict[str, bytes]) -> Outcome:
+    from distributed import get_worker
+
+    host = get_worker()
+    task = host.state.tasks[host.get_current_task()]
+    with TemporaryDirectory() as folder, closing(Worker([folder])) as worker:
+        unpack_sources(sources, Path(folder))
+        # Dask cannot interrupt a task, so the task looks whether anyone still waits for it.
+        return worker.run(job, lambda _: worker.close() if task.state == "cancelled" else None)
+
+
+def run_on_cluster(runs: list[Run], address: str) -> Generator[tuple[Run, Outcome], None, None]:
+    """Yield each run as it ends. Closing the generator cancels the others."""
+    with _connect(address) as client:
+        from distributed import as_completed
+
+        _check_workers(client)
+        sources = pack_sources()
+        futures = {client.submit(_do_job, pack_job(run), sources, pure=False): run for run in runs}
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                outcome = future.result()
+            except Exception as error:  # a lost worker or scheduler
+                outcome = Failure(describe(error))
+            yield futures[future], outcome

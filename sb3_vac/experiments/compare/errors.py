@@ -1,0 +1,10 @@
+"""The error that the command shows without a traceback."""
+
+
+class CompareError(Exception):
+    """The comparison cannot go ahead. The message names the cause and the remedy."""
+
+
+def describe(error: BaseException) -> str:
+    """An exception from other people's code, on one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"

@@ -1,0 +1,38 @@
+"""Do runs on this machine's cores."""
+
+import os
+import queue
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+
+from sb3_vac.experiments.compare.records import Run
+from sb3_vac.experiments.compare.worker import Outcome, Worker, pack_job
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_locally(
+    runs: list[Run], jobs: int, on_progress: Callable[[Run, int], None]
+) -> Generator[tuple[Run, Outcome], None, None]:
+    """Yield each run as it ends. Closing the generator ends the others."""
+    workers = [Worker() for _ in range(min(jobs, len(runs)))]
+    idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+    for worker in workers:
+        idle.put(worker)
+
+    def attend(run: Run, job: bytes) -> tuple[Run, Outcome]:
+        worker = idle.get()
+        try:
+            return run, worker.run(job, lambda step: on_progress(run, step))
+        finally:
+            idle.put(worker)
+
+    with ThreadPoolExecutor(len(workers)) as threads:
+        try:
+            for future in as_completed([threads.submit(attend, run, pack_job(run)) for run in runs]):
+                yield future.result()
+        finally:
+            for worker in workers:
+                worker.close()

@@ -1,0 +1,81 @@
+"""From the flags to the runs, with every mistake named before anything trains."""
+
+import re
+from argparse import Namespace
+from contextlib import closing
+from pathlib import Path
+
+from sb3_vac.configs import ConfigError
+from sb3_vac.experiments.compare.building import make_callbacks, make_model, make_venv
+from sb3_vac.experiments.compare.errors import CompareError, describe
+from sb3_vac.experiments.compare.records import Run
+from sb3_vac.experiments.compare.summary import Comparison, Entrant
+from sb3_vac.experiments.compare.task import parse_env_kwargs, resolve_task
+from sb3_vac.experiments.compare.user_code import import_user_module, make_importable
+from sb3_vac.experiments.compare.variants import resolve_variant
+
+_POINTS = 20
+# A deterministic policy may never end an episode of an env that has no time limit.
+_EVAL_MAX_STEPS = 1000
+_GAP_GAMMA = 0.99
+
+
+def plan(args: Namespace, command: str) -> Comparison:
+    if args.eval_freq is not None and args.eval_freq > args.steps:
+        raise CompareError(f"--eval-freq {args.eval_freq} must be at most --steps {args.steps}.")
+    make_importable(Path.cwd())  # as under `python -m`
+    for package in args.gym_packages:
+        import_user_module(package)
+    task = resolve_task(args.env, parse_env_kwargs(args.env_kwargs))
+    gap_gamma = _GAP_GAMMA if args.gamma is None else args.gamma
+
+    entrants: list[Entrant] = []
+    for text in args.algos:
+        try:
+            variant = resolve_variant(text, task, args.gamma)
+        except (CompareError, ConfigError) as error:
+            raise CompareError(f"{text}: {error}") from None
+        if any(entrant.variant.label == variant.label for entrant in entrants):
+            raise CompareError(f"two variants are called {variant.label}. Drop one, or name it: LABEL=ALGO.")
+        runs = [
+            Run(
+                env=task.env,
+                env_kwargs=task.env_kwargs,
+                algo=variant.algo,
+                hyperparams=variant.hyperparams,
+                seed=seed,
+                steps=args.steps,
+                eval_freq=args.eval_freq or -(-args.steps // _POINTS),
+                eval_episodes=args.eval_episodes,
+                final_episodes=args.final_episodes,
+                eval_max_steps=args.eval_max_steps or task.time_limit or _EVAL_MAX_STEPS,
+                gap_gamma=gap_gamma if task.has_model else None,
+                env_fingerprint=task.fingerprint,
+            )
+            for seed in range(args.first_seed, args.first_seed + args.seeds)
+        ]
+        entrants.append(Entrant(variant, runs))
+    threshold = task.threshold if args.threshold is None else args.threshold
+    return Comparison(task, entrants, threshold, args.clock, command)
+
+
+def check_buildable(comparison: Comparison) -> None:
+    """Build each variant that has runs to do, and name all that cannot be built."""
+    problems = []
+    for entrant in comparison.entrants:
+        if len(entrant.results) == len(entrant.runs):
+            continue
+        run, label = entrant.runs[0], entrant.variant.label
+        try:
+            with closing(make_venv(run)) as env:
+                make_model(run, env)
+            make_callbacks(run)
+        except Exception as error:
+            if re.search("action[ _]space", str(error)):
+                space = comparison.task.action_space
+                problems.append(f"{label} cannot take the action space of {run.env}, {space}: {error}")
+            else:
+                is_ours = isinstance(error, CompareError | ConfigError)
+                problems.append(f"{label} cannot be built: {error if is_ours else describe(error)}")
+    if problems:
+        raise CompareError("\n  ".join(["nothing was trained. Change or drop these --algos:", *problems]))

@@ -1,0 +1,93 @@
+"""What one run is, and the JSON file that holds its result."""
+
+import hashlib
+import json
+import os
+import re
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from sb3_vac.experiments.compare.errors import CompareError
+
+FORMAT_VERSION = 1
+_CURVE_COLUMNS = {"steps", "wall_seconds", "cpu_seconds", "return"}
+
+
+@dataclass(frozen=True)
+class Run:
+    """Every setting that decides a run's result, as plain data. Its digest names the result file."""
+
+    env: str
+    env_kwargs: dict[str, Any]
+    algo: str
+    hyperparams: dict[str, Any]
+    seed: int
+    steps: int
+    eval_freq: int
+    eval_episodes: int
+    final_episodes: int
+    eval_max_steps: int
+    # The discount of the exact value gap; None where the env has no model.
+    gap_gamma: float | None
+    # Stands for what an id can hide: the env's registered arguments and, if it is the user's own, its code.
+    env_fingerprint: str | None = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        # Changing what this returns for an existing run orphans every result folder.
+        settings = asdict(self)
+        if self.env_fingerprint is None:
+            del settings["env_fingerprint"]
+        return settings
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:16]
+
+    def path(self, folder: Path) -> Path:
+        name = re.sub(r"[^A-Za-z0-9_]+", "_", self.algo)[-40:]
+        return folder / "runs" / f"{name}-{self.seed}-{self.digest}.json"
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """A kill leaves the old file or the new one, never a part."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        partial.write_text(text, encoding="utf-8", newline="")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_result(folder: Path, run: Run, result: dict[str, Any]) -> None:
+    record = {"format_version": FORMAT_VERSION, "settings": run.settings, **result}
+    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]
+    write_atomically(run.path(folder), "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    """The file's contents, or None if it is missing or damaged. A newer format is refused."""
+    try:
+        record = json.loads(path.read_bytes())
+        version = int(record["format_version"])
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+    if version > FORMAT_VERSION:
+        raise CompareError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade sb3-vac, or choose another --out."
+        )
+    return record
+
+
+def load_result(folder: Path, run: Run) -> dict[str, Any] | None:
+    """The result of exactly this run, if the folder holds all of it."""
+    record = read_record(run.path(folder))
+    if record is None or record.get("settings") != run.settings:
+        return None
+    curve = record.get("curve")
+    if not (isinstance(curve, dict) and curve.keys() >= _CURVE_COLUMNS):
+        return None
+    return record if record.get("final_returns") and "versions" in record else None

@@ -1,0 +1,109 @@
+"""The statistics of a comparison. The seed is the unit: episodes are averaged within a run first."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sb3_vac.experiments.compare.records import Run
+from sb3_vac.experiments.compare.task import Task
+from sb3_vac.experiments.compare.variants import Variant
+from sb3_vac.experiments.compare.worker import Failure
+
+RESAMPLES = 2000
+CLOCK_NAMES = {"wall": "wall-clock seconds", "cpu": "CPU seconds"}
+
+
+class Estimate(NamedTuple):
+    value: Any
+    low: Any
+    high: Any
+
+
+def interquartile_mean(values: ArrayLike) -> np.ndarray:
+    """The mean along the first axis without its lowest and highest quarter, rounded down to whole values."""
+    ordered = np.sort(values, axis=0)
+    cut = len(ordered) // 4
+    return ordered[cut : len(ordered) - cut].mean(axis=0)
+
+
+def estimate(values: ArrayLike) -> Estimate:
+    """The interquartile mean along the first axis, and its 95% percentile bootstrap interval."""
+    samples = np.asarray(values, dtype=float)
+    picks = np.random.default_rng(0).integers(len(samples), size=(len(samples), RESAMPLES))
+    low, high = np.percentile(interquartile_mean(samples[picks]), [2.5, 97.5], axis=0)
+    return Estimate(interquartile_mean(samples), low, high)
+
+
+@dataclass
+class Entrant:
+    """A variant, its runs, and what became of them by seed."""
+
+    variant: Variant
+    runs: list[Run]
+    results: dict[int, dict[str, Any]] = field(default_factory=dict)
+    failures: dict[int, Failure] = field(default_factory=dict)
+
+    def curves(self, column: str) -> np.ndarray:
+        """One row a finished seed."""
+        return np.array([self.results[seed]["curve"][column] for seed in sorted(self.results)], dtype=float)
+
+    def has(self, column: str) -> bool:
+        return bool(self.results) and all(column in result["curve"] for result in self.results.values())
+
+    def status(self, seed: int) -> str:
+        return "finished" if seed in self.results else "failed" if seed in self.failures else "not run"
+
+
+@dataclass
+class Comparison:
+    task: Task
+    entrants: list[Entrant]
+    threshold: float | None
+    clock: str
+    command: str
+
+    @property
+    def shared(self) -> Run:
+        """Any one run, for the settings that all have in common."""
+        return self.entrants[0].runs[0]
+
+    @property
+    def finished(self) -> list[Entrant]:
+        return [entrant for entrant in self.entrants if entrant.results]
+
+    @property
+    def has_gap(self) -> bool:
+        return any(entrant.has("value_gap") for entrant in self.entrants)
+
+
+def run_scores(result: dict[str, Any], threshold: float | None) -> dict[str, float]:
+    """One run's figures. A threshold that is never reached takes infinitely long."""
+    curve = result["curve"]
+    scores = {"final_return": float(np.mean(result["final_returns"]))}
+    scores |= {
+        name: curve[name][-1] for name in ("value_gap", "wall_seconds", "cpu_seconds") if name in curve
+    }
+    if threshold is not None:
+        first = next((i for i, value in enumerate(curve["return"]) if value >= threshold), None)
+        for name in ("steps", "wall_seconds", "cpu_seconds"):
+            scores[f"{name}_to_threshold"] = np.inf if first is None else curve[name][first]
+    return scores
+
+
+def summarise(entrant: Entrant, threshold: float | None) -> dict[str, Any]:
+    """One row of the table: interquartile means of the scores, and medians of the costs."""
+    row: dict[str, Any] = {"variant": entrant.variant.label, "seeds": len(entrant.runs)}
+    row["finished"] = len(entrant.results)
+    scores = [run_scores(entrant.results[seed], threshold) for seed in sorted(entrant.results)]
+    for name in scores[0] if scores else ():
+        values = [score[name] for score in scores if name in score]
+        if name in ("final_return", "value_gap"):
+            row[name], row[f"{name}_low"], row[f"{name}_high"] = map(float, estimate(values))
+            continue
+        if name == "steps_to_threshold":
+            row["reached_threshold"] = int(np.isfinite(values).sum())
+        # Over all seeds: leaving out those that never got there would flatter an unreliable algorithm.
+        row[name] = float(np.median(values))
+    return row

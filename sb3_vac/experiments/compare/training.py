@@ -1,0 +1,141 @@
+"""Do one run: train, with evaluations off the clock."""
+
+import platform
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_vac.callbacks import evaluate_exact
+from sb3_vac.experiments.compare.building import make_callbacks, make_model, make_venv
+from sb3_vac.experiments.compare.evaluation import episode_returns, first_episode_seed, own_randomness
+from sb3_vac.experiments.compare.records import Run
+
+_PACKAGES = ("sb3-vac", "stable-baselines3", "sb3-contrib", "rl-zoo3", "gymnasium", "torch", "numpy", "numba")
+_warmed_up: set[str] = set()
+
+
+class Stopwatch:
+    """Wall-clock and process CPU seconds since its creation, less the pauses."""
+
+    def __init__(self) -> None:
+        self._origin = self._now()
+
+    @staticmethod
+    def _now() -> np.ndarray:
+        return np.array([time.perf_counter(), time.process_time()])
+
+    @contextmanager
+    def paused(self) -> Iterator[list[float]]:
+        reading = self._now() - self._origin
+        yield reading.round(4).tolist()
+        self._origin = self._now() - reading
+
+
+class _Recorder(BaseCallback):
+    """Records the learning curve and ends training at the budget, which SB3 would round up to a rollout."""
+
+    def __init__(self, run: Run, env: VecEnv, on_progress: Callable[[int], None]) -> None:
+        super().__init__()
+        self.run, self.env, self.on_progress = run, env, on_progress
+        self.curve: dict[str, list[float]] = {}
+        self._due = 0
+        self._gap_gamma = run.gap_gamma
+        self._stopwatch = Stopwatch()
+
+    def _on_step(self) -> bool:
+        # One step late, so that the policy has learned from every step up to the point.
+        while self._due < min(self.num_timesteps, self.run.steps):
+            self.record(self._due, self.run.eval_episodes)
+            self._due += self.run.eval_freq
+        return self.num_timesteps <= self.run.steps
+
+    def record(self, step: int, episodes: int) -> list[float]:
+        run = self.run
+        with self._stopwatch.paused() as (wall, cpu):
+            seed = first_episode_seed(run.seed)
+            returns = episode_returns(
+                self.model, self.env, seed, max(episodes, run.eval_episodes), run.eval_max_steps
+            )
+            if not np.isfinite(returns).all():
+                raise FloatingPointError(f"an evaluation episode at step {step} has no finite return")
+            mean = round(float(np.mean(returns[: run.eval_episodes])), 6)
+            point = {"steps": step, "wall_seconds": wall, "cpu_seconds": cpu, "return": mean}
+            for name, value in point.items():
+                self.curve.setdefault(name, []).append(value)
+            if self._gap_gamma is not None:
+                with own_randomness(seed):
+                    self._record_gap()
+            self.on_progress(step)
+        return [round(value, 6) for value in returns[:episodes]]
+
+    def _record_gap(self) -> None:
+        try:
+            gap = evaluate_exact(self.model, self.env, gamma=self._gap_gamma).relative_value_gap
+            if not np.isfinite(gap):
+                raise ValueError("the optimal value is 0, so a gap cannot be a share of it")
+        except ValueError as error:  # such as a policy with memory; its returns still count
+            warnings.warn(f"No value gap for {self.run.algo}: {error}", stacklevel=1)
+            self._gap_gamma = None
+            self.curve.pop("value_gap", None)
+        else:
+            self.curve.setdefault("value_gap", []).append(float(f"{gap:.6g}"))
+
+
+class _StopAt(BaseCallback):
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self.steps = steps
+
+    def _on_step(self) -> bool:
+        return self.num_timesteps <= self.steps
+
+
+def _warm_up(run: Run) -> None:
+    """Train a throwaway model briefly, so that lazy imports and compilation stay off the clock."""
+    key = replace(run, seed=0).digest
+    if key in _warmed_up:
+        return
+    with warnings.catch_warnings(), closing(make_venv(run)) as env:
+        warnings.simplefilter("ignore")
+        model = make_model(run, env)
+        steps = 1  # an on-policy algorithm rounds this up to a rollout
+        if isinstance(model, OffPolicyAlgorithm):
+            model.learning_starts, model.gradient_steps = min(model.learning_starts, 1000), 1
+            steps = model.learning_starts + 64
+        model.learn(min(steps, run.steps), callback=_StopAt(run.steps))
+    _warmed_up.add(key)
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions
+
+
+def train(run: Run, on_progress: Callable[[int], None] = lambda step: None) -> dict[str, Any]:
+    """Train one model and return its curve, its final policy's returns and what it ran on."""
+    _warm_up(run)
+    with closing(make_venv(run)) as env, closing(make_venv(run, evaluation=True)) as eval_env:
+        callbacks = make_callbacks(run)
+        recorder = _Recorder(run, eval_env, on_progress)
+        make_model(run, env).learn(run.steps, callback=[recorder, *callbacks])
+        final_returns = recorder.record(run.steps, run.final_episodes)
+    return {
+        "versions": _versions(),
+        "platform": f"{platform.system()} {platform.machine()}",
+        "curve": recorder.curve,
+        "final_returns": final_returns,
+    }
