@@ -16,11 +16,16 @@ _OPTIONAL = ("gamma", "termination", "initial_distribution")
 
 
 def write_model(path: str | os.PathLike[str], transitions: Matrix, **arrays: Any) -> None:
-    """Write beside `path` and then rename, so that a failure spares the file already there."""
+    """Write the arguments of `FiniteMDP`."""
     if isinstance(transitions, np.ndarray):
         arrays["transitions"] = transitions.reshape(*arrays["rewards"].shape, -1)
     else:
         arrays.update({name: getattr(transitions, name) for name in _CSR})
+    write_npz(path, **arrays)
+
+
+def write_npz(path: str | os.PathLike[str], **arrays: Any) -> None:
+    """Write beside `path` and then rename, so that a failure spares the file already there."""
     partial = Path(f"{os.fspath(path)}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:

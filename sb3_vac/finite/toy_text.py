@@ -57,7 +57,7 @@ def read_model(env: Any) -> dict[str, Any]:
     return {**_read_table(table), "initial_distribution": attribute(env, "initial_state_distrib")}
 
 
-def _numbering(table: Any, what: str) -> range:
+def numbering(table: Any, what: str) -> range:
     """The keys of `table`. They need not start at 0, as `Discrete(n, start=k)` does not."""
     try:
         first = min(map(operator.index, table), default=0) if isinstance(table, Mapping) else 0
@@ -67,8 +67,8 @@ def _numbering(table: Any, what: str) -> range:
 
 
 def _read_table(table: Any) -> dict[str, Any]:
-    states = _numbering(table, "P")
-    actions = _numbering(table[states[0]], f"P[{states[0]}]")
+    states = numbering(table, "P")
+    actions = numbering(table[states[0]], f"P[{states[0]}]")
     rewards, termination = np.zeros((2, len(states) * len(actions)))
     # Typed arrays take a quarter of the memory of lists.
     data, indices, indptr = array("d"), array("q"), array("q", [0])

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,19 +21,21 @@ _HISTORY = ("objective", "negative_residuals", "policy_error")
 class VACSolution(Solution):
     """Where Algorithm 1 stopped. `values` is its V, which at a fixed point exceeds the policy's true values.
 
+    :param beta: The β that was used.
     :param residuals: (S,) Bellman residuals, all positive at a fixed point.
     :param history: One entry for the start of each iteration, under `"objective"`, `"negative_residuals"`
         (their share of the states) and `"policy_error"` (the mean probability of an action that is not
         optimal without entropy).
     """
 
+    beta: float
     residuals: np.ndarray
     history: dict[str, np.ndarray]
 
 
 def solve_vac(
     mdp: FiniteMDP,
-    beta: float = 100.0,
+    beta: float | Literal["auto"] = "auto",
     ent_coef: float = 0.0,
     residual_mode: str = "flip",
     *,
@@ -50,7 +53,7 @@ def solve_vac(
     gives a `ConvergenceWarning`. A fixed point need not be optimal unless β exceeds `sufficient_beta`.
 
     :param mdp: The model.
-    :param beta: β, the weight of the residuals.
+    :param beta: β, the weight of the residuals; `"auto"` is `sufficient_beta`.
     :param ent_coef: λ, the weight of the policy's entropy in each step's reward.
     :param residual_mode: What the policy step does with a negative residual: `"vanilla"` keeps it,
         `"clip"` makes it 0 and `"flip"` changes its sign.
@@ -65,7 +68,9 @@ def solve_vac(
     # Importing numba takes longer than most exact solves.
     from sb3_vac.kernels.finite import iterate
 
-    beta, tol = checks.number("beta", beta), checks.number("tol", tol)
+    if not (isinstance(beta, str) and beta == "auto"):
+        beta = checks.number("beta", beta)
+    tol = checks.number("tol", tol)
     ent_coef = checks.number("ent_coef", ent_coef, allow_zero=True)
     max_iter = checks.count("max_iter", max_iter)
     if residual_mode not in tuple(NEGATIVE_WEIGHTS):
@@ -76,8 +81,14 @@ def solve_vac(
     values, logits = _start(mdp, ent_coef, initial_values, initial_policy)
 
     model, rewards = _kernel_model(mdp.transitions), mdp.rewards.T.copy()
-    suboptimal = (action_gaps(mdp, solve_exact(mdp).values) > 0).T.copy()
-    settings = (mdp.gamma, weights, beta, ent_coef, NEGATIVE_WEIGHTS[residual_mode], value_rate, policy_rate)
+    gaps = action_gaps(mdp, solve_exact(mdp).values)
+    suboptimal = (gaps > 0).T.copy()
+    if isinstance(beta, str):
+        beta = _beta_for_gaps(mdp, weights, gaps)
+    del gaps
+    value_rates = np.full(mdp.n_states, value_rate) if value_rate else 1 / (beta * _curvature(mdp, weights))
+    objective = (mdp.gamma, weights, beta, ent_coef)
+    settings = (*objective, NEGATIVE_WEIGHTS[residual_mode], value_rates, not value_rate, policy_rate)
     velocity, streak, iterations, records = np.zeros(mdp.n_states), 0, 0, []
     # A check costs some iterations, so checks thin out; they still come often enough for Ctrl-C.
     longest = 10**8 // (len(model[0]) + 10 * rewards.size)
@@ -115,7 +126,7 @@ def solve_vac(
     if not converged:
         warnings.warn(f"solve_vac {message}", ConvergenceWarning, stacklevel=2)
     history = dict(zip(_HISTORY, np.concatenate(records, axis=1), strict=True))
-    return VACSolution(values, policy, converged, iterations, message, residuals, history)
+    return VACSolution(values, policy, converged, iterations, message, beta, residuals, history)
 
 
 def sufficient_beta(
@@ -133,12 +144,16 @@ def sufficient_beta(
     """
     weights = _state_weights(mdp, rho)
     if value_error is None:
-        gaps = action_gaps(mdp, solve_exact(mdp).values)
-        if not gaps.any():
-            return 1.0
-        value_error = gaps[gaps > 0].min() / 3
-    alpha = checks.number("value_error", value_error)
-    return float(weights.sum() / weights.min() / (alpha * (1 - mdp.gamma) ** 2))
+        return _beta_for_gaps(mdp, weights, action_gaps(mdp, solve_exact(mdp).values))
+    return _beta_for_error(mdp, weights, checks.number("value_error", value_error))
+
+
+def _beta_for_gaps(mdp: FiniteMDP, rho: np.ndarray, gaps: np.ndarray) -> float:
+    return _beta_for_error(mdp, rho, gaps[gaps > 0].min() / 3) if gaps.any() else 1.0
+
+
+def _beta_for_error(mdp: FiniteMDP, rho: np.ndarray, alpha: float) -> float:
+    return float(rho.sum() / rho.min() / (alpha * (1 - mdp.gamma) ** 2))
 
 
 def _state_weights(mdp: FiniteMDP, rho: ArrayLike | None) -> np.ndarray:
@@ -170,10 +185,18 @@ def _start(
     return values, np.log(policy / policy.max(axis=1, keepdims=True)).T.copy()
 
 
+def _curvature(mdp: FiniteMDP, rho: np.ndarray) -> np.ndarray:
+    """Bounds each absolute row sum of the Hessian in V, over β, for all policies: its inverse is stable."""
+    if isinstance(mdp.transitions, np.ndarray):
+        inflow = rho @ mdp.transitions.reshape(*mdp.rewards.shape, -1).max(axis=1)
+    else:
+        inflow = np.minimum(np.repeat(rho, mdp.n_actions) @ mdp.transitions, rho.sum())
+    return (1 + mdp.gamma) * (rho + mdp.gamma * inflow)
+
+
 def _kernel_model(transitions: linear.Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if isinstance(transitions, np.ndarray):
         return transitions.ravel(), np.empty(0, np.uint32), np.empty(0, np.uint32)
-    # Unsigned indices spare numba its test for negative ones.
     unsigned = f"u{transitions.indices.itemsize}"
     return transitions.data, transitions.indices.view(unsigned), transitions.indptr.view(unsigned)
 

@@ -16,8 +16,10 @@ Model = tuple[np.ndarray, np.ndarray, np.ndarray]
 FLOOR = -40.0
 # The most that the default policy step raises a log-probability.
 MAX_RISE = 2.0
-_BLOCK = 256
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(15, -1, -1))
+_BLOCK = 992
+# Counters stay unsigned, which spares numba its test for negative indices.
+_ZERO, _ONE = np.uint64(0), np.uint64(1)
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(8, -1, -1))
 
 
 @kernel
@@ -29,7 +31,8 @@ def iterate(
     beta: float,
     ent_coef: float,
     negative_weight: float,
-    value_rate: float,
+    value_rates: np.ndarray,
+    accelerate: bool,
     policy_rate: float,
     suboptimal: np.ndarray,
     values: np.ndarray,
@@ -41,7 +44,9 @@ def iterate(
     """Advance `values`, `logits` and `velocity` by one iteration per column of `history`; return `streak`.
 
     :param negative_weight: h(ℓ) / ℓ where ℓ < 0.
-    :param value_rate: η_V, or 0 for the default step. Likewise `policy_rate` and η_π.
+    :param value_rates: η_V for each state.
+    :param accelerate: Whether V has Nesterov momentum, dropped whenever it points uphill.
+    :param policy_rate: η_π, or 0 for the default step.
     :param logits: (A, S), with a largest entry of 0 in each state.
     :param streak: Iterations since the momentum was last dropped.
     :param history: Its rows receive the objective, the share of negative residuals and the policy error.
@@ -51,8 +56,7 @@ def iterate(
     block = max(8, min(_BLOCK, 2**15 * n_states // max(1, len(model[0]))))
     q, policy = np.empty((2, n_actions, block))
     work = np.empty((6, block))
-    # Per state: (I - γP)ᵀ(ρ ℓ) but for its diagonal part, and the inflow γ Pᵀρ.
-    flow = np.zeros((n_states, 2))
+    flow = np.zeros(n_states)  # Pᵀ(ρ ℓ)
     residuals = np.empty(n_states)
     for iteration in range(history.shape[1]):
         error = 0.0
@@ -67,14 +71,24 @@ def iterate(
             _policy_step(
                 q, weights, beta, ent_coef, negative_weight, policy_rate, residual, start, work, logits
             )
-        objective, negative = 0.0, 0
+
+        objective = negative = uphill = 0.0
         for s in range(n_states):
             objective += rho[s] * (beta / 2 * residuals[s] * residuals[s] - values[s])
-            negative += residuals[s] < 0
+            negative += 1.0 if residuals[s] < 0 else 0.0
+        momentum = streak / (streak + 3) if accelerate else 0.0
+        for s in range(n_states):
+            gradient = beta * (rho[s] * residuals[s] - gamma * flow[s]) - rho[s]
+            move = -value_rates[s] * gradient
+            speed = velocity[s] + move
+            uphill += gradient * speed
+            velocity[s] = momentum * speed
+            values[s] += move + momentum * speed
+            flow[s] = 0.0
+        streak = 0 if uphill > 0 else streak + 1
         history[0, iteration] = objective
         history[1, iteration] = negative / n_states
         history[2, iteration] = error / n_states
-        streak = _value_step(flow.ravel(), residuals, gamma, rho, beta, value_rate, streak, velocity, values)
     return streak
 
 
@@ -91,15 +105,15 @@ def _look_ahead(model: Model, values: np.ndarray, start: int, stop: int, out: np
                 out[a, j] = means[j * n_actions + a]
         return
     ends = indptr[start * n_actions + 1 :]
-    k, row = np.uint64(indptr[start * n_actions]), 0
+    k, row = np.uint64(indptr[start * n_actions]), _ZERO
     for j in range(stop - start):
         for a in range(n_actions):
             mean = 0.0
             while k < ends[row]:
                 mean += data[k] * values[indices[k]]
-                k += np.uint64(1)
+                k += _ONE
             out[a, j] = mean
-            row += 1
+            row += _ONE
 
 
 @kernel
@@ -149,7 +163,7 @@ def _residuals(
 
 @kernel
 def _exp(x: float) -> float:
-    """exp on [FLOOR, 0], to 14 digits. Unlike `math.exp` it vectorises."""
+    """exp(x) for x ≤ 0, to 14 decimal places. Unlike `math.exp` it vectorises."""
     reduced, y = max(x, FLOOR) / 64, 0.0
     for coefficient in _TAYLOR:
         y = y * reduced + coefficient
@@ -162,29 +176,29 @@ def _exp(x: float) -> float:
 def _spread(
     model: Model, policy: np.ndarray, rho: np.ndarray, residual: np.ndarray, start: int, flow: np.ndarray
 ) -> None:
-    """Add each state's `ρ ℓ` and `ρ` to the `flow` of its successors under the policy."""
+    """Add each state's `ρ ℓ` to the `flow` of its successors under the policy."""
     data, indices, indptr = model
     n_actions, n_states = len(policy), len(flow)
-    flat = flow.ravel()
+    if len(indptr) == 0:
+        for j in range(len(residual)):
+            for a in range(n_actions):
+                mass = rho[j] * residual[j] * policy[a, j]
+                if mass != 0:
+                    probabilities = data[((start + j) * n_actions + a) * n_states :]
+                    for t in range(n_states):
+                        flow[t] += mass * probabilities[t]
+        return
+    ends = indptr[start * n_actions + 1 :]
+    k, row = np.uint64(indptr[start * n_actions]), _ZERO
     for j in range(len(residual)):
-        ell = residual[j]
+        weight = rho[j] * residual[j]
         for a in range(n_actions):
-            mass, row = rho[j] * policy[a, j], np.uint64((start + j) * n_actions + a)
-            if mass == 0:
-                continue
-            if len(indptr) == 0:
-                first = row * np.uint64(n_states)
-                for t in range(n_states):
-                    share = mass * data[first + np.uint64(t)]
-                    flat[2 * t] += share * ell
-                    flat[2 * t + 1] += share
-            else:
-                k, end = np.uint64(indptr[row]), indptr[row + np.uint64(1)]
+            mass, end = weight * policy[a, j], np.uint64(ends[row])
+            if mass != 0:
                 while k < end:
-                    share, successor = mass * data[k], indices[k]
-                    flow[successor, 0] += share * ell
-                    flow[successor, 1] += share
-                    k += np.uint64(1)
+                    flow[indices[k]] += mass * data[k]
+                    k += _ONE
+            k, row = end, row + _ONE
 
 
 @kernel
@@ -237,31 +251,3 @@ def _policy_step(
         logit = logits[a, start:]
         for j in range(size):
             logit[j] = max(logit[j] - top[j], floor)
-
-
-@kernel
-def _value_step(
-    flow: np.ndarray,
-    residuals: np.ndarray,
-    gamma: float,
-    rho: np.ndarray,
-    beta: float,
-    rate: float,
-    streak: int,
-    velocity: np.ndarray,
-    values: np.ndarray,
-) -> int:
-    """Step `values` against G_V, and clear `flow`."""
-    momentum = 0.0 if rate > 0 else streak / (streak + 3)
-    uphill = 0.0
-    for s in range(len(values)):
-        gradient = beta * (rho[s] * residuals[s] - gamma * flow[2 * s]) - rho[s]
-        # Bounds the absolute sum of the Hessian's row, so its inverse is a stable step for any ρ.
-        curvature = beta * (1 + gamma) * (rho[s] + gamma * flow[2 * s + 1])
-        move = -gradient * (rate if rate > 0 else 1 / curvature)
-        speed = velocity[s] + move
-        uphill += gradient * speed
-        velocity[s] = momentum * speed
-        values[s] += move + velocity[s]
-    flow[:] = 0.0
-    return 0 if uphill > 0 else streak + 1
