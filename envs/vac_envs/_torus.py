@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import gymnasium as gym
@@ -42,7 +42,7 @@ class TorusEnv(gym.Env, ABC):
     periodic_observations = True
 
     def __init__(self, rewards: np.ndarray, sigma: float, render_mode: str | None) -> None:
-        if not isinstance(sigma, Real) or not 0 <= float(sigma) < math.inf:
+        if not isinstance(sigma, int | float | np.integer | np.floating) or not 0 <= float(sigma) < math.inf:
             raise ValueError(f"sigma must be a finite number of at least 0, got {sigma!r}")
         if render_mode not in (None, "rgb_array"):
             raise ValueError(f"render_mode must be None or 'rgb_array', got {render_mode!r}")

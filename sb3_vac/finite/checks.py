@@ -84,7 +84,7 @@ def transition_matrix(transitions: Any, termination: np.ndarray) -> Matrix:
     """A checked (S·A, S) copy of `transitions`, whose rows sum to `1 - termination`. Sparse stays sparse."""
     n_states, n_actions = termination.shape
     rows = (n_states * n_actions, n_states)
-    matrix = transitions if sparse.issparse(transitions) else floats("transitions", transitions)
+    matrix: Any = transitions if sparse.issparse(transitions) else floats("transitions", transitions)
     if matrix.shape not in (rows, (n_states, n_actions, n_states)):
         raise ValueError(
             f"transitions has shape {matrix.shape}, but rewards has {n_states} states and {n_actions} "

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -123,7 +124,7 @@ def _load(args: argparse.Namespace) -> FiniteMDP:
         raise ValueError(f"{args.model} is neither a file nor an env that can be made: {error}") from None
     except Exception as error:  # an env's constructor can raise anything
         raise ValueError(f"cannot make {args.model}: {type(error).__name__}: {error}") from None
-    with env:
+    with closing(env):
         if args.max_bytes is not None:
             raise ValueError(f"--max-bytes needs a file, but {args.model} is an env")
         return FiniteMDP.from_env(env, _ENV_GAMMA if args.gamma is None else args.gamma)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -52,22 +53,24 @@ def solve_exact(
     target = checks.number("tol", tol) * (1 - gamma) * min(1.0, linear.sup(mdp.rewards) + ent_coef)
 
     values, q, previous = np.zeros(mdp.n_states), mdp.rewards, None
+    chain: _Chain | None = None
     for iteration in range(1, max_iter + 1):
-        policy, improved = greedy(q, ent_coef)
+        policy, improved = greedy(q, ent_coef, previous)
         change = improved - values
         residual, values = linear.sup(change), improved
         converged = gamma * residual <= max(target, linear.ROUNDING * linear.sup(values))
         if converged or iteration == max_iter:
             break
         moved = 1.0 if previous is None else _distance(policy, previous)
-        if moved:
-            chain, rewards = mdp._follow(policy, ent_coef)
         if mdp.n_states <= linear.SMALL or iteration > _PATIENCE:
-            values, _ = linear.solve(chain, rewards, gamma, values, mdp._ends)
+            values, _ = linear.solve(*mdp._follow(policy, ent_coef), gamma, values, mdp._ends)
         else:
+            if chain is None or ent_coef or not chain.amend(policy):
+                chain = None  # frees the old one first
+                chain = _Chain(mdp, policy, ent_coef)
             # Precision spent on a policy that is still changing is wasted.
             enough = max(target / 2, min(moved, 0.1) * (residual if mdp._ends else np.ptp(change) / 2))
-            values, _ = linear.sweep(chain, rewards, gamma, values, enough, _SWEEPS, mdp._ends)
+            values, _ = linear.sweep(chain, chain.rewards, gamma, values, enough, _SWEEPS, mdp._ends)
         q, previous = mdp._q_values(values), policy
 
     message = f"converged in {iteration:,} iterations"
@@ -83,11 +86,45 @@ def solve_exact(
     return Solution(values, policy, converged, iteration, message)
 
 
-def greedy(q: np.ndarray, ent_coef: float) -> tuple[np.ndarray, np.ndarray]:
-    """The best policy for `q`, as actions or, with entropy, as probabilities; and its values."""
-    actions = q.argmax(axis=1)
-    best = q.ravel()[np.arange(0, q.size, q.shape[1]) + actions]
+class _Chain:
+    """A policy's chain and rewards. When few actions change, amending it is cheaper than a new one."""
+
+    def __init__(self, mdp: FiniteMDP, policy: np.ndarray, ent_coef: float) -> None:
+        self._mdp, self._policy = mdp, policy
+        self._matrix, self.rewards = mdp._follow(policy, ent_coef)
+        self._states = np.empty(0, dtype=np.intp)
+
+    def amend(self, actions: np.ndarray) -> bool:
+        """Follow `actions` from now on, unless too many differ."""
+        states = np.flatnonzero(actions != self._policy)
+        if len(states) > len(actions) // 50:
+            return False
+        self._states = np.union1d(self._states, states)
+        rows = self._states * self._mdp.n_actions + actions[self._states]
+        self._rows = self._mdp.transitions[rows]
+        self.rewards[self._states] = self._mdp.rewards.ravel()[rows]
+        return True
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        result = self._matrix @ values
+        if len(self._states):
+            result[self._states] = self._rows @ values
+        return result
+
+
+def greedy(q: np.ndarray, ent_coef: float, guess: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The best policy for `q`, as actions or, with entropy, as probabilities; and its values.
+
+    :param guess: An earlier result, whose actions are kept where they are still best.
+    """
+    # numpy is slow to reduce a short last axis.
+    best = reduce(np.maximum, q.T[1:], q[:, 0].copy()) if q.shape[1] <= 12 else q.max(axis=1)
     if not ent_coef:
+        if guess is None:
+            return q.argmax(axis=1), best
+        stale = np.flatnonzero(q.ravel()[np.arange(0, q.size, q.shape[1]) + guess] < best)
+        actions = guess.copy()
+        actions[stale] = q[stale].argmax(axis=1)
         return actions, best
     with np.errstate(over="ignore", under="ignore"):
         policy = np.exp((q - best[:, None]) / ent_coef)

@@ -3,7 +3,7 @@
 Sweeps suit chains that mix fast, where a factorisation would fill in; slow chains are the reverse.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +23,7 @@ def sup(array: np.ndarray) -> float:
 
 
 def sweep(
-    chain: Matrix,
+    chain: Any,
     rewards: np.ndarray,
     gamma: float,
     values: np.ndarray,
@@ -33,6 +33,7 @@ def sweep(
 ) -> tuple[np.ndarray, bool]:
     """Iterate up to `limit` times. Also says whether the residual fell to `target`, or to rounding level.
 
+    :param chain: Anything that multiplies a vector with `@`.
     :param ends: Whether rows of `chain` may sum to less than 1.
     """
     for step in range(1, limit + 1):
