@@ -282,11 +282,13 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
     def _check_finite(self, what: str, values: Any) -> None:
         for part in arrays(values):
             part = np.asarray(part)
-            # The sum is the quick test; it can overflow, so the slow one has the last word.
-            if part.dtype.kind == "f" and not math.isfinite(part.sum()) and not np.isfinite(part).all():
+            # On a handful of numbers Python is several times faster than NumPy.
+            if part.dtype.kind == "f" and not (
+                all(map(math.isfinite, part.ravel().tolist())) if part.size < 32 else np.isfinite(part).all()
+            ):
                 raise ValueError(
-                    f"The env returned a NaN or infinite {what} at step {self.num_timesteps}. It was not stored "
-                    "and the weights are intact. Fix the env; SB3's VecCheckNan helps to find the source."
+                    f"The env returned a NaN or infinite {what} at step {self.num_timesteps}. It was not "
+                    "stored and the weights are intact. Fix the env; SB3's VecCheckNan helps to find where."
                 )
 
     def _store_transition(
@@ -301,14 +303,18 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
         normalizer = self._vec_normalize_env
         self._check_finite("reward", reward if normalizer is None else normalizer.old_reward)
         self._check_finite("observation", new_obs if normalizer is None else normalizer.old_obs)
-        for env, done in enumerate(dones):
-            if done:
-                self._explorer.end_episode(env)
-                self._check_finite("observation", infos[env].get("terminal_observation", 0))
+        finished = [env for env, done in enumerate(dones.tolist()) if done]
+        for env in finished:
+            self._explorer.end_episode(env)
+            self._check_finite("observation", infos[env].get("terminal_observation", 0))
         masks, row = self._masks, replay_buffer.pos
         if masks is not None:
             self._masks = self._read_masks()
-        super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
+        if finished or normalizer is not None or type(replay_buffer) is not BFFReplayBuffer:
+            super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
+        else:  # nothing to patch into new_obs, so SB3's copy of it can go
+            replay_buffer.add(self._last_obs, new_obs, buffer_action, reward, dones, infos)
+            self._last_original_obs, self._last_obs = self._last_obs, new_obs
         self._step_unstored = False
         if isinstance(replay_buffer, BFFReplayBuffer):
             if masks is not None:

@@ -28,7 +28,9 @@ def check_number(
     name: str, value: Any, *, positive: bool = False, maximum: float = math.inf, also: str = ""
 ) -> float:
     """Return `value` as a finite float from 0 to `maximum`; `also` names the other accepted forms."""
-    real = isinstance(value, (float, Real)) and not isinstance(value, bool) and math.isfinite(value)
+    if type(value) is float and 0 < value < maximum:  # the usual case, met at every update
+        return value
+    real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not real or not 0 <= value <= maximum or (positive and value == 0):
         if maximum < math.inf:
             expected = f"a number from 0 to {maximum:g}"

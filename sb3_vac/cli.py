@@ -15,6 +15,7 @@ _COMMANDS = {
     "compare": ("sb3_vac.experiments.compare.command", "main", "compare algorithms and write a report"),
     "reproduce": ("sb3_vac.experiments.paper.command", "main", "redraw the paper's figures"),
     "solve": ("sb3_vac.finite.command", "main", "solve a finite MDP from its model"),
+    "benchmark": ("sb3_vac.experiments.benchmark", "main", "measure speed beside DQN and SAC"),
 }
 
 

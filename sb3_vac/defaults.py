@@ -4,7 +4,7 @@ from typing import Any
 
 import torch as th
 
-# beta="auto" is BETA / ((1 − γ) · reward scale): the −Q term then adds 1/BETA of a typical reward to each step.
+# beta="auto" is BETA / ((1 − γ) · reward scale): the −Q term then pays reward scale / BETA a step.
 BETA = 100.0
 # ent_coef="auto" is this many reward scales.
 ENT_COEF = {"network": 0.05, "table": 0.05, "box": 0.05}
@@ -14,12 +14,27 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "network": {
         "learning_rate": 1e-3,
         "batch_size": 128,
-        "train_freq": 2,
+        "train_freq": 8,
+        "gradient_steps": 4,
         "n_steps": 3,
         "exploration_eps": 0.0,
     },
-    "table": {"learning_rate": 0.5, "batch_size": 256, "train_freq": 8, "n_steps": 1, "exploration_eps": 0.2},
-    "box": {"learning_rate": 1e-3, "batch_size": 128, "train_freq": 1, "n_steps": 3, "exploration_eps": 0.0},
+    "table": {
+        "learning_rate": 0.5,
+        "batch_size": 256,
+        "train_freq": 64,
+        "gradient_steps": 4,
+        "n_steps": 1,
+        "exploration_eps": 0.2,
+    },
+    "box": {
+        "learning_rate": 1e-3,
+        "batch_size": 128,
+        "train_freq": 4,
+        "gradient_steps": 4,
+        "n_steps": 3,
+        "exploration_eps": 0.0,
+    },
 }
 
 # Algorithms 2 and 3 as published, with the settings of the paper's grid experiment.
@@ -28,6 +43,7 @@ PAPER: dict[str, Any] = {
     "beta": 30.0,
     "ent_coef": 0.0,
     "batch_size": 1000,
+    "train_freq": 8,
     "second_sample": "bff",
     "bootstrap_grad_weight": 1.0,
     "actor_update": "gradient",

@@ -38,7 +38,7 @@ def train_on_buffer(
     reset_num_timesteps: bool,
     progress_bar: bool,
 ) -> None:
-    """`learn()` with one gradient step in place of each env step, so callbacks and schedules work as usual."""
+    """`learn()` with a gradient step in place of each env step, so callbacks and schedules work as usual."""
     if reset_num_timesteps:
         model.num_timesteps = 0
     model._num_timesteps_at_start, model.start_time = model.num_timesteps, time.time_ns()

@@ -64,7 +64,7 @@ class VAC(ActorCriticAlgorithm):
         batch_size: int | None = None,
         gamma: float = 0.99,
         train_freq: int | tuple[int, str] | None = None,
-        gradient_steps: int = 1,
+        gradient_steps: int | None = None,
         *,
         action_noise: ActionNoise | None = None,
         replay_buffer_class: type[ReplayBuffer] | None = None,
@@ -182,6 +182,8 @@ class VAC(ActorCriticAlgorithm):
         # Sums of several rewards describe the behaviour policy, so they need it to be near the actor.
         if self.behavior == "uniform" or self.formulation == "v" or not self._uses_bff_buffer():
             settings["n_steps"] = 1
+        if self.train_freq is not None or self.gradient_steps is not None:  # the defaults are a pair
+            settings |= {"train_freq": 1, "gradient_steps": 1}
         if self.n_steps is None:
             self._default_n_steps = settings["n_steps"]
         for name, value in settings.items():
@@ -375,7 +377,7 @@ class VAC(ActorCriticAlgorithm):
         if self._uses_bff_buffer() and self.replay_buffer is not None and self.replay_buffer.size() == 0:
             if buffer.buffer_size > self.replay_buffer.buffer_size:
                 warnings.warn(
-                    f"The log is larger than buffer_size={self.buffer_size:,}; the buffer grew to hold all of it.",
+                    f"The log is larger than buffer_size={self.buffer_size:,}, so the buffer grew to fit it.",
                     stacklevel=2,
                 )
             buffer._configure(**settings)

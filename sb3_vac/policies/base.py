@@ -46,8 +46,7 @@ class VACPolicy(BasePolicy):
         else:
             self.actions = CategoricalActions(action_space)
         self._critic_width = 1 if continuous or formulation == "v" else self.actions.width
-        self._mean_reward_size = 0.0
-        self._rewards_seen = 0.0
+        self._reward_stats = [0.0, 0.0]  # mean |r|, and the count behind it
 
     def _make_optimizers(self, lr_schedule: Schedule, **defaults: Any) -> None:
         for head in (self.critic, self.actor):
@@ -67,7 +66,7 @@ class VACPolicy(BasePolicy):
     @property
     def reward_scale(self) -> float:
         """Running mean of |reward| in the training batches. Tiny until a reward has been seen."""
-        return max(self._mean_reward_size, 1e-12)
+        return max(self._reward_stats[0], 1e-12)
 
     @property
     def value_unit(self) -> float:
@@ -76,14 +75,15 @@ class VACPolicy(BasePolicy):
 
     def track_rewards(self, mean_size: float, count: int) -> None:
         # A plain mean at first, then a moving one, so that the scale is steady and can still follow.
-        self._rewards_seen = min(self._rewards_seen + count, 200_000)
-        self._mean_reward_size += (mean_size - self._mean_reward_size) * min(count / self._rewards_seen, 1)
+        mean, seen = self._reward_stats
+        seen = min(seen + count, 200_000)
+        self._reward_stats[:] = mean + (mean_size - mean) * min(count / seen, 1), seen
 
     def get_extra_state(self) -> th.Tensor:
-        return th.tensor([self._mean_reward_size, self._rewards_seen], dtype=th.float64)
+        return th.tensor(self._reward_stats, dtype=th.float64)
 
     def set_extra_state(self, state: th.Tensor) -> None:
-        self._mean_reward_size, self._rewards_seen = state.tolist()
+        self._reward_stats = state.tolist()
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: dict[str, Any], *args: Any) -> None:  # type: ignore[override]
         check_format_version("policy", metadata.get("version", 1), self._version)

@@ -311,7 +311,7 @@ class BFFReplayBuffer(ReplayBuffer):
         if rule != "same":
             donors = self._revisit(last) if rule == "revisit" else self._lenders(last, rule)
             missing = donors < 0
-            batch.fallback_share = np.count_nonzero(missing) / len(slots)
+            batch.fallback_share = int(np.count_nonzero(missing)) / len(slots)
             donors = np.where(missing, last, donors)
             second = _take(self.next_observations, donors)
             if rule == "revisit":
