@@ -17,6 +17,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from threadpoolctl import threadpool_limits
 
+from sb3_vac.kernels.matmul import matmul
 from sb3_vac.replay import BFFReplayBuffer
 from sb3_vac.vac import VAC
 
@@ -70,15 +71,18 @@ def _updating(rows: int) -> Timer:
 
 
 def _matrix_products() -> Timer:
-    """The products of one update: the critic on s and s', the actor on s', forward and backward."""
-    products = []
+    """The products of one update (the critic on s and s', the actor on s'), by the faster of two means."""
+    products: list[tuple[Any, ...]] = []
     for rows in (2 * BATCH, BATCH):
         for layer, (inputs, outputs) in enumerate([(4, 64), (64, 64), (64, 2)]):
-            x, w, y = (
-                np.ones(shape, np.float32) for shape in [(rows, inputs), (outputs, inputs), (rows, outputs)]
-            )
-            products += [(x, w.T, y.copy()), (y.T, x, w.copy())] + [(y, w, x.copy())] * (layer > 0)
-    return _timer(lambda: [np.dot(*product) for _ in range(400) for product in products], 400)
+            shapes = (rows, inputs), (outputs, inputs), (rows, outputs)
+            x, w, y = (np.ones(shape, np.float32) for shape in shapes)
+            products += [(x, False, w, True, y.copy()), (y, True, x, False, w.copy())]
+            products += [(y, False, w, False, x.copy())] * (layer > 0)
+    dots = [(a.T if a_t else a, b.T if b_t else b, c) for a, a_t, b, b_t, c in products]
+    ours = _timer(lambda: [matmul(*product) for product in products * 400], 400)
+    blas = _timer(lambda: [np.dot(*product) for product in dots * 400], 400)
+    return lambda: min(ours(), blas())
 
 
 def _tables() -> tuple[Timer, Timer]:

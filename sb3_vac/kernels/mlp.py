@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_vac.kernels.jit import kernel
+from sb3_vac.kernels.matmul import matmul
 
 _ZERO, _ONE, _LAYER_NORM_EPS = np.float32(0), np.float32(1), np.float32(1e-5)
 # Moments of dead units decay into denormal numbers, which slow some CPUs a hundredfold.
 _NEGLIGIBLE = np.float32(1e-30)
+# NumPy's booleans, because numba compiles a callee once for each Python literal passed to it.
+_AS_IS, _TRANSPOSED = np.False_, np.True_
 
 
 class Mlp(NamedTuple):
@@ -39,7 +42,8 @@ def forward(net: Mlp, rows: int) -> np.ndarray:
     for layer in range(len(net.layers)):
         n_in, n, start, normalize = net.layers[layer]
         y = block(net, 0, layer + 1, 0, rows)
-        np.dot(block(net, 0, layer, 0, rows), values[start : start + n * n_in].reshape((n, n_in)).T, y)
+        weight = values[start : start + n * n_in].reshape((n, n_in))
+        matmul(block(net, 0, layer, 0, rows), _AS_IS, weight, _TRANSPOSED, y)
         bias = values[start + n * n_in :]
         if normalize:
             gain, shift, normed = bias[n:], bias[2 * n :], block(net, 1, layer + 1, 0, rows)
@@ -103,9 +107,11 @@ def backward(net: Mlp, first: int, stop: int, to_input: bool) -> None:
             for i in range(rows):
                 for j in range(n):
                     d_bias[j] += delta[i, j]
-            np.dot(delta.T, block(net, 0, layer, first, stop), grads[start:end].reshape((n, n_in)))
+            d_weight = grads[start:end].reshape((n, n_in))
+            matmul(delta, _TRANSPOSED, block(net, 0, layer, first, stop), _AS_IS, d_weight)
         if to_input or layer > 0:
-            np.dot(delta, values[start:end].reshape((n, n_in)), block(net, 2, layer, first, stop))
+            weight = values[start:end].reshape((n, n_in))
+            matmul(delta, _AS_IS, weight, _AS_IS, block(net, 2, layer, first, stop))
 
 
 @kernel

@@ -1,15 +1,11 @@
 """The steps of `updates.autograd`, taken by compiled kernels on the same weights."""
 
 from collections.abc import Callable
-from functools import cache
-from importlib import import_module
 from typing import Any
 
 import numpy as np
-import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
-from threadpoolctl import ThreadpoolController
 
 from sb3_vac.kernels.categorical import Choices
 from sb3_vac.kernels.gaussian import update_gaussian
@@ -26,8 +22,6 @@ from sb3_vac.updates.flat import FlatNetwork
 
 _NO_MASKS = np.empty((0, 0), bool)
 _NO_GROUPS = np.empty(0, np.int64)
-# Below this many weights, waking a second BLAS thread costs more than it saves.
-_WEIGHTS_WORTH_THREADS = 200_000
 
 
 class TableUpdater:
@@ -64,7 +58,6 @@ class NetworkUpdater:
         self._actions = policy.actions
         self._critic, self._actor = FlatNetwork(policy.critic), FlatNetwork(policy.actor)
         self._encode = _make_encoder(policy.observation_space, policy.normalize_images)
-        self._small = sum(parameter.numel() for parameter in policy.parameters()) < _WEIGHTS_WORTH_THREADS
 
     def actor_outputs(self, observations: Observations) -> np.ndarray:
         inputs = self._encode(observations)
@@ -74,30 +67,15 @@ class NetworkUpdater:
         states, second_states, next_states = _states(batches, self._encode)
         networks = self._critic.trainable_view(4 * batch_size), self._actor.trainable_view(3 * batch_size)
         shared = (*networks, states, second_states, next_states, _transitions(batches))
-        # The kernels' BLAS has its own thread pool, which must not outgrow torch's setting.
-        limit = 1 if self._small else th.get_num_threads()
-        limited = [(blas, threads) for blas in _blas_libraries() if (threads := blas.num_threads) > limit]
-        for blas, _ in limited:
-            blas.set_num_threads(limit)
-        try:
-            if isinstance(self._actions, CategoricalActions):
-                finite = update_categorical(*shared, _choices(batches, self._actions), batch_size, c, stats)
-            else:
-                rows = len(states) + np.count_nonzero(batches.starts) + len(next_states)
-                noise = np.random.standard_normal((rows, self._actions.dimensions)).astype(np.float32)
-                actions = np.ascontiguousarray(batches.actions, dtype=np.float32)
-                finite = update_gaussian(*shared, actions, noise, batch_size, c, stats)
-        finally:
-            for blas, threads in limited:
-                blas.set_num_threads(threads)
+        if isinstance(self._actions, CategoricalActions):
+            finite = update_categorical(*shared, _choices(batches, self._actions), batch_size, c, stats)
+        else:
+            rows = len(states) + np.count_nonzero(batches.starts) + len(next_states)
+            noise = np.random.standard_normal((rows, self._actions.dimensions)).astype(np.float32)
+            actions = np.ascontiguousarray(batches.actions, dtype=np.float32)
+            finite = update_gaussian(*shared, actions, noise, batch_size, c, stats)
         if not finite:
             raise ValueError(NOT_FINITE)
-
-
-@cache
-def _blas_libraries() -> list[Any]:
-    import_module("scipy.linalg.cython_blas")  # the BLAS that numba calls; loaded, so that it is found
-    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def _states(batch: Batch, encode: Callable[[Any], np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
