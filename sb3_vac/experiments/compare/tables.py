@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from sb3_vac.experiments.compare.summary import CLOCK_NAMES, Comparison, run_scores, summarise
 
 Table = list[list[str]]  # the first row is the header
@@ -16,7 +18,7 @@ def _number(value: float) -> str:
 
 
 def _percent(value: float) -> str:
-    return f"{round(100 * value, 3) + 0.0:.3g}%" if abs(value) < 1 else f"{100 * value:,.0f}%"
+    return np.format_float_positional(100 * value, precision=3, fractional=False, trim="-") + "%"
 
 
 def _cost(value: float, whole: bool = False) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -76,6 +77,10 @@ def _entry(algo: str, source: str | None, task: Task) -> tuple[str, dict[str, An
         entry = configs.load_hyperparams(algo, task.env, source)
         owner = "sb3-vac" if algo in configs.OWN_ALGOS else "the RL Zoo"
         description = Path(source).name if source else f"{owner}'s {algo}.yml"
+        # A reader should not take an untuned baseline for a tuned one.
+        with suppress(configs.ConfigError):
+            if entry == configs.load_hyperparams(algo, "default", source):
+                description += ", default entry"
 
     entry.pop("n_timesteps", None)
     wanted = entry.pop("env_kwargs", None) or {}

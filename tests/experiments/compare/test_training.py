@@ -1,4 +1,5 @@
 import time
+from argparse import Namespace
 
 import gymnasium as gym
 import numpy as np
@@ -58,6 +59,23 @@ def test_final_returns_are_the_last_policys_on_the_seeded_episodes_in_raw_reward
     expected = [play(model, env, first_episode_seed(4) + i, normalize) for i in range(5)]
     assert result["final_returns"] == expected
     assert result["curve"]["return"][-1] == np.mean(expected[:2])
+
+
+@pytest.mark.parametrize(
+    ("algo", "env", "steps"),
+    [("dqn", "Acrobot-v1", 40), ("ppo", "CartPole-v1", 512), ("ppo", "MountainCar-v0", 512)],
+)
+def test_a_baseline_learns_exactly_what_it_learns_in_the_zoo(models, algo, env, steps):
+    zoo = pytest.importorskip("rl_zoo3.exp_manager")
+    flags = ["--env", env, "--algos", algo, "--steps", str(steps), "--eval-max-steps", "1"]
+    training.train(planned(*flags).shared)
+    manager = zoo.ExperimentManager(
+        Namespace(), algo, env, "logs", n_timesteps=steps, eval_freq=-1, device="cpu"
+    )
+    reference = manager.setup_experiment()[0].learn(steps)
+    reference.env.close()
+    for ours, theirs in zip(models[-1].policy.parameters(), reference.policy.parameters(), strict=True):
+        assert torch.equal(ours, theirs)
 
 
 def test_a_long_rollout_does_not_stretch_the_budget(models):

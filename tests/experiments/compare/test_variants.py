@@ -52,13 +52,14 @@ def test_spellings_of_the_same_settings_are_equal():
 def test_baselines_get_the_zoos_entry():
     pytest.importorskip("rl_zoo3")
     assert resolve("ppo").hyperparams["n_envs"] == 8
+    assert resolve("ppo").source == "the RL Zoo's ppo.yml"
 
 
 def test_without_the_zoo_baselines_get_library_defaults_and_say_so(monkeypatch):
     monkeypatch.setattr(variants, "find_spec", lambda name: None)
     assert resolve("ppo").hyperparams == {"policy": "MlpPolicy"}
     assert "not installed" in resolve("ppo").source
-    assert resolve("vac").source == "sb3-vac's vac.yml"
+    assert resolve("vac_paper").source == "sb3-vac's vac_paper.yml, default entry"
 
 
 def test_an_entry_cannot_give_one_algorithm_another_env(tmp_path):
