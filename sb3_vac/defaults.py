@@ -17,7 +17,8 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "train_freq": 8,
         "gradient_steps": 4,
         "n_steps": 3,
-        "exploration_eps": 0.0,
+        "exploration_eps": 0.1,
+        "exploration_repeat": 4,
     },
     "table": {
         "learning_rate": 0.5,
@@ -26,6 +27,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "gradient_steps": 4,
         "n_steps": 1,
         "exploration_eps": 0.2,
+        "exploration_repeat": 1,
     },
     "box": {
         "learning_rate": 1e-3,
@@ -34,6 +36,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "gradient_steps": 4,
         "n_steps": 3,
         "exploration_eps": 0.0,
+        "exploration_repeat": 1,
     },
 }
 
@@ -50,6 +53,7 @@ PAPER: dict[str, Any] = {
     "train_start_states": False,
     "n_steps": 1,
     "behavior": "uniform",
+    "exploration_repeat": 1,
     "exploration_eps": 0.0,
 }
 PAPER_POLICY: dict[str, dict[str, Any]] = {

@@ -81,7 +81,7 @@ class VAC(ActorCriticAlgorithm):
         train_start_states: bool = True,
         behavior: str = "policy",
         exploration_eps: float | Schedule | None = None,
-        exploration_repeat: int = 1,
+        exploration_repeat: int | None = None,
         formulation: str = "q",
         v_baseline: bool | None = None,
         backend: str = "auto",
@@ -112,7 +112,7 @@ class VAC(ActorCriticAlgorithm):
             actor_learning_rate=actor_learning_rate,
             behavior=behavior,
             exploration_eps=exploration_eps,  # type: ignore[arg-type]
-            exploration_repeat=exploration_repeat,
+            exploration_repeat=exploration_repeat,  # type: ignore[arg-type]
             stats_window_size=stats_window_size,
             tensorboard_log=tensorboard_log,
             policy_kwargs=policy_kwargs,
@@ -179,6 +179,8 @@ class VAC(ActorCriticAlgorithm):
         settings = dict(defaults.SETTINGS[self._kind])
         if self.behavior == "uniform":
             settings["exploration_eps"] = 0.0
+        if self.behavior == "uniform" or self.formulation == "v":
+            settings["exploration_repeat"] = 1
         # Sums of several rewards describe the behaviour policy, so they need it to be near the actor.
         if self.behavior == "uniform" or self.formulation == "v" or not self._uses_bff_buffer():
             settings["n_steps"] = 1

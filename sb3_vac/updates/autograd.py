@@ -1,5 +1,7 @@
 """Gradient steps on `sb3_vac.objective` under autograd. Covers every policy and option."""
 
+import math
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,22 +40,38 @@ def actor_outputs(policy: VACPolicy, observations: Observations) -> np.ndarray:
         return policy.actor(policy.actor_features(to_tensor(observations, policy.device))).cpu().numpy()
 
 
-def step_if_finite(*losses: tuple[th.Tensor, th.optim.Optimizer], factors: Any = None) -> None:
+def step_if_finite(
+    *losses: tuple[th.Tensor, th.optim.Optimizer], factors: Any = None, disjoint: bool = False
+) -> None:
     """Step each optimizer on its own loss, all from the old parameters, unless a gradient is not finite.
 
     :param factors: for each optimizer, what to multiply its gradients by
+    :param disjoint: no loss reaches another's parameters, so one backward pass serves all
     """
-    grads = []
-    for index, (loss, optimizer) in enumerate(losses):
-        optimizer.zero_grad()
-        trained = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
-        if trained:
-            loss.backward(inputs=trained, retain_graph=index < len(losses) - 1)
-        own = [parameter.grad for parameter in trained if parameter.grad is not None]
-        for grad in own if factors else ():
-            grad.mul_(factors[index])
-        grads += own
-    if not th.isfinite(th.nn.utils.get_total_norm(grads, foreach=True) + sum(loss for loss, _ in losses)):
+    trained = [
+        [
+            parameter
+            for group in optimizer.param_groups
+            for parameter in group["params"]
+            if parameter.requires_grad
+        ]
+        for _, optimizer in losses
+    ]
+    for parameter in chain(*trained):
+        parameter.grad = None
+    total = th.stack([loss for loss, _ in losses]).sum()
+    if not disjoint:
+        for (loss, _), parameters in zip(losses, trained, strict=True):
+            if parameters:
+                loss.backward(inputs=parameters, retain_graph=True)
+    elif total.requires_grad:
+        total.backward()
+    grads = [[parameter.grad for parameter in own if parameter.grad is not None] for own in trained]
+    for own, factor in zip(grads, factors or (), strict=False):
+        for grad in own:
+            grad.mul_(factor)
+    flat = th.cat([total.detach()[None], *(grad.flatten() for grad in chain(*grads))])
+    if not math.isfinite(flat[0].item() + flat[1:].dot(flat[1:]).item()):
         raise ValueError(NOT_FINITE)
     for _, optimizer in losses:
         optimizer.step()
@@ -95,6 +113,7 @@ class AutogradUpdater:
                 (losses.critic, policy.critic.optimizer),
                 (losses.actor, policy.actor.optimizer),
                 factors=factors,
+                disjoint=compute == self._q_losses,
             )
             values, residuals = losses.values.detach(), losses.residuals
             means = (residuals, (residuals < 0).float(), losses.entropy.detach(), values)
@@ -116,8 +135,8 @@ class AutogradUpdater:
         """The critic's features of all rows, and the actor's of some."""
         obs = self._stack(batch.observations, batch.second_observations, batch.next_observations, batch)
         features = self.policy.critic_features(obs)
-        some = map_observations(lambda part: part[actor_rows], obs)
-        return features, self.policy.actor_features(some, features[actor_rows])
+        some = map_observations(lambda part: part.index_select(0, actor_rows), obs)
+        return features, self.policy.actor_features(some, features.detach().index_select(0, actor_rows))
 
     def _actor_rows(self, batch: Batch) -> tuple[th.Tensor, th.Tensor]:
         """The actor's rows (s'', the start states, s' if it differs) and the start states among them."""
@@ -156,9 +175,9 @@ class AutogradUpdater:
         columns = self._tensor(actions.columns(batch.actions))
 
         q = policy.critic(features)
-        actor_q, log_probs = q[rows], actions.log_probs(policy.actor(actor_features), masks)
+        actor_q, log_probs = q.index_select(0, rows), actions.log_probs(policy.actor(actor_features), masks)
         values = q[:size].gather(1, columns).sum(dim=1)
-        soft_values = objective.soft_value(actor_q, log_probs, c.ent_coef)
+        soft_values = objective.soft_value(actor_q, log_probs.detach(), c.ent_coef)
         critic_loss, residuals, weights, following = self._residual_terms(
             batch, values, soft_values, starts, c
         )
@@ -167,7 +186,8 @@ class AutogradUpdater:
             targets = actions.boltzmann(actor_q.detach(), c.ent_coef, masks)
             actor_loss = objective.natural_actor_loss(log_probs[:trained], targets[:trained], weights)
         else:
-            actor_loss = objective.gradient_actor_loss(soft_values[:trained], weights, c.beta, size)
+            actor_values = objective.soft_value(actor_q.detach(), log_probs, c.ent_coef)
+            actor_loss = objective.gradient_actor_loss(actor_values[:trained], weights, c.beta, size)
         if self.conservatism:
             unit = policy.reward_scale * c.reward_factor
             log_shares = actions.log_probs(q[:size] / unit, None if all_masks is None else all_masks[:size])
