@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+from scipy.stats import binomtest
 
 from sb3_vac.experiments.paper.setups import Measures
 
@@ -84,7 +85,7 @@ def detour(curves: Curves) -> list[Claim]:
             "one and ends without.",
             f"{linked:.1%} of the growth does. {negative[:, 0].mean():.0%} of runs start with one and "
             f"{negative[:, -1].mean():.0%} end with one.",
-            linked >= 0.9 and negative[:, 0].all() and not negative[:, -1].any(),
+            bool(linked >= 0.9 and negative[:, 0].all() and not negative[:, -1].any()),
         ),
     ]
 
@@ -199,12 +200,14 @@ def borrowing(curves: Curves) -> list[Claim]:
 
 def grid(curves: Curves) -> list[Claim]:
     share, gap = _optimal(curves["flip"]), curves["flip"]["value_gap"].mean(axis=0)
+    runs = len(curves["flip"]["error"])
+    low, high = binomtest(round(share * runs / 100), runs).proportion_ci()
     rise = (gap - np.minimum.accumulate(gap)).max()
     return [
         Claim(
             "98% of runs reach the optimal policy on the grid.",
             "At least 98% of runs end optimal.",
-            f"{share:.0f}%.",
+            f"{share:.0f}% (95% interval: {low:.0%} to {high:.0%}).",
             share >= 98,
         ),
         Claim(

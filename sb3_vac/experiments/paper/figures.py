@@ -129,8 +129,8 @@ def _against_npg() -> Figure:
     ]
     return Figure(
         "Flip and NPG",
-        "Both on the circle with λ=0.1, with the paper's settings. Each also gets one variant, dashed. "
-        "A step is one batch for both.",
+        "Both on the circle with λ=0.1, with the paper's settings. "
+        "Each also gets one variant (green and yellow). A step is one batch for both.",
         {
             "n=5 NPG": small_npg,
             "n=5 NPG loose": replace(small_npg, tolerance=2e-2),

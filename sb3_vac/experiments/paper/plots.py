@@ -44,7 +44,7 @@ def _draw_panel(axes: Axes, panel: Panel, curves: Curves) -> None:
         runs = curves[line.curve][line.measure] * float(_AXES[line.measure][1])
         if panel.shows_runs:
             paths = [np.column_stack([steps, run]) for run in runs]
-            opacity = min(0.3, max(0.02, 0.7 / len(runs) ** 0.5))
+            opacity = min(0.3, 1.6 / len(runs) ** 0.5)
             axes.add_collection(LineCollection(paths, colors=line.colour, linewidths=0.6, alpha=opacity))
         style = "--" if line.dashed else "-"
         axes.plot(steps, runs.mean(axis=0), style, color=line.colour, linewidth=2, label=line.label, zorder=3)

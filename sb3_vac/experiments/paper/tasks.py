@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from sb3_vac.finite import FiniteMDP, solve_exact
 from sb3_vac.kernels.paper_walk import Torus, make_torus
@@ -54,7 +55,7 @@ def load(task: Task) -> Model:
     env = CircleEnv(task.shape[0], task.sigma) if len(task.shape) == 1 else GridEnv(task.shape, task.sigma)
     mdp = FiniteMDP.from_env(env, gamma=GAMMA)
     best = solve_exact(mdp)
-    transitions = mdp.transitions.toarray().reshape(*best.policy.shape, -1)
+    transitions = sparse.csr_array(mdp.transitions).toarray().reshape(*best.policy.shape, -1)
     return Model(mdp, transitions, make_torus(transitions, mdp.rewards, task.shape), best.policy, best.values)
 
 
