@@ -1,5 +1,6 @@
 """Do runs on a Dask cluster. Code goes out with each task and results come back, so no disk is shared."""
 
+import logging
 import sys
 from collections.abc import Generator
 from contextlib import closing
@@ -18,6 +19,8 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise CompareError('--scheduler needs the dask extra: pip install "sb3-vac[dask]"') from None
+    # Dask logs a traceback when it loses the scheduler; the runs report that themselves.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import sys
 import threading
 from argparse import Namespace
@@ -10,10 +11,6 @@ from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 from tqdm import tqdm
 
 from sb3_vac.experiments.compare.cluster import run_on_cluster
@@ -24,7 +21,7 @@ from sb3_vac.experiments.compare.planning import check_buildable, plan
 from sb3_vac.experiments.compare.records import Run, load_result, read_record, save_result
 from sb3_vac.experiments.compare.report import SETTINGS_FILE, caveats, write_report
 from sb3_vac.experiments.compare.summary import Comparison
-from sb3_vac.experiments.compare.tables import summary_table
+from sb3_vac.experiments.compare.tables import as_text, summary_table
 from sb3_vac.experiments.compare.worker import Failure
 
 
@@ -59,8 +56,10 @@ def _compare(args: Namespace, command: str) -> int:
         _check_writable(folder)
         _train(comparison, pending, folder, args)
     page = write_report(comparison, folder)
-    _print_summary(comparison)
-    print(f"Report: {page}")
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    print(
+        "", as_text(summary_table(comparison), width), "", *caveats(comparison), f"Report: {page}", sep="\n"
+    )
     failed = any(entrant.failures for entrant in comparison.entrants)
     if failed:
         _say("The report has the tracebacks. The same command tries the failed runs again.")
@@ -150,15 +149,3 @@ def _train(comparison: Comparison, runs: list[Run], folder: Path, args: Namespac
                 for entrant in owners:
                     entrant.results[run.seed] = outcome
             progress.end(run, f"{owners[0].variant.label}, seed {run.seed}: {news}")
-
-
-def _print_summary(comparison: Comparison) -> None:
-    header, *rows = summary_table(comparison)
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for index, name in enumerate(header):
-        table.add_column(name, justify="right" if index else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*map(Text, row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
-    for note in caveats(comparison):
-        print(note)

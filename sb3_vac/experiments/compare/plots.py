@@ -17,6 +17,7 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
+    "axes.axisbelow": True,
     "grid.color": "#e8e8e8",
     "svg.fonttype": "none",
     "svg.hashsalt": "sb3-vac",  # the same results give the same file

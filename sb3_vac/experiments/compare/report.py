@@ -51,7 +51,7 @@ def caveats(comparison: Comparison) -> list[str]:
         for status in ("failed", "not run"):
             if seeds := [str(run.seed) for run in entrant.runs if entrant.status(run.seed) == status]:
                 which = f"seed{'s' * (len(seeds) > 1)} {', '.join(seeds)}"
-                notes.append(f"{entrant.variant.label}: {which} {status}, and so left out of the figures.")
+                notes.append(f"{entrant.variant.label}: {which} {status} (left out of the figures).")
     versions = _versions(comparison.entrants)
     if mixed := [f"{name} {' and '.join(found)}" for name, found in versions.items() if len(found) > 1]:
         notes.append(f"The runs were made with different versions: {'; '.join(mixed)}.")

@@ -83,6 +83,20 @@ def runs_table(comparison: Comparison) -> Table:
     )
 
 
+def as_text(table: Table, width: int) -> str:
+    """Aligned columns, or a block for each row where those would be wider than `width`."""
+    header, *rows = table
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+    if len(lines[0]) > width:
+        lines = []
+        for label, *cells in rows:
+            lines.append(label)
+            for name, cell in zip(header[1:], cells, strict=True):
+                lines.append(f"  {name:{max(map(len, header))}}  {cell}")
+    return "\n".join(lines)
+
+
 def _summary_rows(comparison: Comparison) -> list[dict[str, Any]]:
     return [summarise(entrant, comparison.threshold) for entrant in comparison.entrants]
 

@@ -121,6 +121,8 @@ def serve() -> None:
         job = jobs.get()
         try:
             run, spec = pickle.loads(job)
+            if isinstance(spec.entry_point, str):  # its module may register the id too, and must not win
+                gym.envs.registration.load_env_creator(spec.entry_point)
             gym.registry[run.env] = spec
             send("result", train(run, lambda step: send("progress", step)))
         except (Exception, SystemExit) as error:

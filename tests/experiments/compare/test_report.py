@@ -4,7 +4,7 @@ import re
 from xml.etree import ElementTree
 
 from sb3_vac.experiments.compare.report import caveats, write_report
-from sb3_vac.experiments.compare.tables import summary_table
+from sb3_vac.experiments.compare.tables import as_text, summary_table
 from tests.experiments.compare.support import make_result, planned
 
 LABEL = r"+<script>alert(1)</script> $\oops$ & γ"
@@ -42,6 +42,12 @@ def test_the_table_names_the_clock_it_shows():
     wall = dict(zip(*summary_table(filled("--algos", "vac@defaults")), strict=True))
     cpu = dict(zip(*summary_table(filled("--algos", "vac@defaults", "--clock", "cpu")), strict=True))
     assert (wall["Wall-clock seconds to 50"], cpu["CPU seconds to 50"]) == ("7.1", "3.1")
+
+
+def test_a_narrow_terminal_gets_blocks_in_place_of_columns():
+    table = [["Variant", "Seeds", "Return"], ["vac", "5/5", "500"]]
+    assert as_text(table, 22) == "Variant  Seeds  Return\nvac        5/5     500"
+    assert as_text(table, 21) == "vac\n  Seeds    5/5\n  Return   500"
 
 
 def test_missing_seeds_and_mixed_versions_are_pointed_out():
