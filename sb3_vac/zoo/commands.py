@@ -1,0 +1,83 @@
+"""Run the Zoo's scripts as `sb3-vac` subcommands: our defaults, and errors without a traceback."""
+
+import argparse
+import os
+import shutil
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from rl_zoo3 import ALGOS
+from rl_zoo3.exp_manager import ExperimentManager
+
+from sb3_vac.zoo.hyperparams import read_hyperparameters
+from sb3_vac.zoo.registry import register_algorithms
+
+# command: (the Zoo's script, flags placed before the user's, which therefore override them)
+_SCRIPTS = {
+    "train": ("train", ["--algo", "vac"]),
+    "tune": ("train", ["--algo", "vac", "--optimize-hyperparameters"]),
+    "enjoy": ("enjoy", ["--algo", "vac", "--folder", "logs"]),
+}
+
+
+class _Manager(ExperimentManager):
+    """Reads every algorithm's config as typed, fails early, and leaves no empty run behind."""
+
+    def read_hyperparameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return read_hyperparameters(self)
+
+    def setup_experiment(self) -> Any:
+        folder = Path(self.save_path)
+        is_ours = not folder.exists()
+        try:
+            result = super().setup_experiment()
+            if result is None:
+                self._check_search()
+            return result
+        finally:
+            # `enjoy` would take the folder of a search, or of a run that never started, for the latest run.
+            if is_ours and not Path(self.params_path, "config.yml").exists():
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _check_search(self) -> None:
+        if find_spec("pandas") is None:
+            raise ImportError("The Zoo writes its tuning report with pandas. Install it: pip install pandas")
+        env = self.create_envs(1, no_log=True)
+        try:
+            ALGOS[self.algo](env=env, device=self.device, **self._hyperparams)
+        finally:
+            env.close()
+
+
+def run(command: str, argv: list[str]) -> int:
+    register_algorithms()
+    name, defaults = _SCRIPTS[command]
+    script = import_module(f"rl_zoo3.{name}")
+    try:
+        with (
+            patch.object(sys, "argv", [f"sb3-vac {command}", *defaults, *argv]),
+            # As under `python train.py`, modules beside the user can be named in flags and configs.
+            patch.object(sys, "path", [*sys.path, os.getcwd()]),
+            patch.object(script, "ExperimentManager", _Manager),
+        ):
+            getattr(script, name)()
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        if _verbosity(argv) >= 2:
+            raise
+        is_worded = isinstance(error, ValueError | AssertionError | OSError | ImportError) and str(error)
+        message = str(error) if is_worded else f"{type(error).__name__}: {error}"
+        print(f"sb3-vac {command}: error: {message}\n(--verbose 2 shows where it arose.)", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _verbosity(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--verbose", type=int, default=1)
+    return parser.parse_known_args(argv)[0].verbose

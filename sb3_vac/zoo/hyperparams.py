@@ -1,0 +1,125 @@
+"""Gather a run's hyperparameters from its config, an Optuna trial and the command line, and check them."""
+
+import argparse
+import inspect
+import re
+from collections import OrderedDict
+from pathlib import Path
+from pprint import pprint
+from typing import Any
+
+import rl_zoo3.utils
+from rl_zoo3 import ALGOS
+from rl_zoo3.exp_manager import ExperimentManager
+
+from sb3_vac.configs import (
+    RUN_KEYS,
+    ConfigError,
+    clean_hyperparams,
+    config_path,
+    load_hyperparams,
+    parse_text,
+    suggest,
+    to_model_kwargs,
+)
+
+# The Zoo converts these itself, and only from plain data.
+_LEFT_TO_THE_ZOO = {"learning_rate", "clip_range", "clip_range_vf", "delta_std", "noise_type", "noise_std"}
+_SET_BY_FLAGS = {
+    "env": "--env",
+    "seed": "--seed",
+    "verbose": "--verbose",
+    "device": "--device",
+    "tensorboard_log": "--tensorboard-log",
+}
+
+
+class StoreTyped(argparse.Action):
+    """The Zoo's `key:value` flags, where a value is Python, and now also a bare word such as `flip`."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        pairs = dict(getattr(namespace, self.dest) or {})
+        for argument in values:
+            key, _, text = argument.partition(":")
+            if not key.strip() or not text.strip():
+                raise argparse.ArgumentError(self, f"write {argument!r} as key:value, without spaces")
+            try:
+                pairs[key.strip()] = _parse_value(text.strip())
+            except Exception as error:
+                raise argparse.ArgumentError(self, f"{key}: cannot evaluate {text!r}: {error}") from None
+        setattr(namespace, self.dest, pairs)
+
+
+def _parse_value(text: str) -> Any:
+    value = parse_text(text)
+    if not isinstance(value, str):
+        return value
+    try:
+        return eval(text, dict(vars(rl_zoo3.utils)))
+    except (NameError, SyntaxError):
+        if re.fullmatch(r"[\w.+/-]+", text):
+            return text
+        raise
+
+
+def read_hyperparameters(manager: ExperimentManager) -> tuple[dict[str, Any], dict[str, Any]]:
+    """In place of the manager's own method: the hyperparameters to use, and their plain form to save."""
+    if Path(manager.config).parts[-2:] == ("hyperparams", f"{manager.algo}.yml"):
+        # Without --conf-file the manager looks in the Zoo's own folder, which lacks our algorithms.
+        chosen = getattr(manager.args, "conf_file", None) or Path(manager.config).is_file()
+        manager.config = manager.config if chosen else str(config_path(manager.algo))
+    print(f"Loading hyperparameters from: {manager.config}")
+    entry = load_hyperparams(manager.algo, manager.env_name.gym_id, manager.config)
+    entry |= _from_trial(manager)
+    manager.custom_hyperparams = clean_hyperparams(manager.custom_hyperparams or {})
+    entry |= manager.custom_hyperparams
+    if manager.n_timesteps > 0:
+        entry.setdefault("n_timesteps", manager.n_timesteps)
+    _check(entry, manager.algo)
+
+    if "env_kwargs" in entry:
+        if not isinstance(entry["env_kwargs"], dict):
+            raise ConfigError(f"env_kwargs must hold `key: value` pairs, not {entry['env_kwargs']!r}.")
+        entry["env_kwargs"] = manager.env_kwargs or entry["env_kwargs"]
+        # The Zoo would evaluate on an env built without the config's arguments.
+        manager.eval_env_kwargs = manager.eval_env_kwargs or entry["env_kwargs"]
+
+    saved = OrderedDict(sorted(entry.items()))
+    print("Hyperparameters (those being tuned will be overridden):")
+    pprint(dict(saved))
+    converted = to_model_kwargs({key: entry[key] for key in entry.keys() - _LEFT_TO_THE_ZOO - {"policy"}})
+    return entry | converted, saved
+
+
+def _from_trial(manager: ExperimentManager) -> dict[str, Any]:
+    if manager.trial_id is None:
+        return {}
+    if not (manager.storage and manager.study_name):
+        raise ConfigError("--trial-id needs the --storage and --study-name of its study.")
+    try:
+        return manager.load_trial(manager.storage, manager.study_name, manager.trial_id)
+    except (IndexError, KeyError):
+        raise ConfigError(
+            f"{manager.storage} has no trial {manager.trial_id} in a study {manager.study_name}."
+        ) from None
+
+
+def _check(entry: dict[str, Any], algo: str) -> None:
+    """Refuse what the constructor would; on resuming, SB3's `load` would accept any key in silence."""
+    for key, example in (("policy", "MlpPolicy"), ("n_timesteps", "1e5")):
+        if entry.get(key) is None:
+            raise ConfigError(f"The config has no {key}. Add a line such as `{key}: {example}`.")
+    parameters = inspect.signature(inspect.unwrap(ALGOS[algo]).__init__).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    known = {*parameters, *RUN_KEYS, "noise_type", "noise_std"}
+    for key, value in entry.items():
+        if key in _SET_BY_FLAGS:
+            raise ConfigError(f"{key} cannot be set as a hyperparameter. Use the flag {_SET_BY_FLAGS[key]}.")
+        if key not in known and not takes_any:
+            raise ConfigError(f"{algo} has no hyperparameter {key}.{suggest(key, known)}")
+        kind = parameters[key].annotation if key in parameters else None
+        if kind is int and isinstance(value, float) and value.is_integer():
+            entry[key] = int(value)
+        elif kind in (bool, int, float) and not isinstance(value, float | int if kind is float else int):
+            wanted = {bool: "true or false", int: "a whole number", float: "a number such as 0.5 or 1e-3"}
+            raise ConfigError(f"{key} must be {wanted[kind]}, not {value!r}.")

@@ -1,0 +1,60 @@
+"""Put our algorithms into the Zoo's tables, and hook the places where the Zoo has no table."""
+
+from collections import ChainMap
+from functools import cache, partial
+from importlib import import_module
+from types import SimpleNamespace
+from typing import Any
+
+import optuna
+from rl_zoo3 import ALGOS
+from rl_zoo3.exp_manager import ExperimentManager
+from rl_zoo3.hyperparams_opt import HYPERPARAMS_CONVERTER, HYPERPARAMS_SAMPLER
+
+from sb3_vac import NPG, VAC, DiscreteSAC
+from sb3_vac.configs import OWN_ALGOS
+from sb3_vac.zoo import search
+from sb3_vac.zoo.hyperparams import StoreTyped, read_hyperparameters
+
+
+class PaperVAC:
+    """Stands in the Zoo's table for `VAC.paper`. What it builds and loads is a plain VAC."""
+
+    __wrapped__ = VAC  # whose signature a config is checked against
+    load = VAC.load
+
+    def __new__(cls, policy: Any, env: Any, **kwargs: Any) -> Any:
+        return VAC.paper(policy, env, **kwargs)
+
+
+@cache
+def register_algorithms() -> None:
+    algorithms: dict[str, Any] = {"vac": VAC, "vac_paper": PaperVAC, "discrete_sac": DiscreteSAC, "npg": NPG}
+    ALGOS.update(algorithms)
+    HYPERPARAMS_SAMPLER.update({name: partial(search.sample, name) for name in algorithms})
+    HYPERPARAMS_CONVERTER.update(dict.fromkeys(algorithms, search.convert))
+    _hook_manager()
+
+    train, enjoy = (vars(import_module(f"rl_zoo3.{name}")) for name in ("train", "enjoy"))
+    train["StoreDict"] = enjoy["StoreDict"] = StoreTyped
+    # `enjoy` shrinks the replay buffer only for a fixed list of names, so it gets a table of its own.
+    loaders = {
+        name: SimpleNamespace(load=partial(cls.load, buffer_size=1)) for name, cls in algorithms.items()
+    }
+    enjoy["ALGOS"] = ChainMap[str, Any](loaders, ALGOS)
+
+
+def _hook_manager() -> None:
+    """Patch the class in place, since a user's script may have imported or subclassed it already."""
+    zoo_read, zoo_objective = ExperimentManager.read_hyperparameters, ExperimentManager.objective
+
+    def read(self: ExperimentManager) -> tuple[dict[str, Any], dict[str, Any]]:
+        return read_hyperparameters(self) if self.algo in OWN_ALGOS else zoo_read(self)
+
+    def objective(self: ExperimentManager, trial: optuna.Trial) -> float:
+        if self.algo in OWN_ALGOS:
+            search.describe_run(trial, self._hyperparams, given=self.custom_hyperparams or {})
+        return zoo_objective(self, trial)
+
+    ExperimentManager.read_hyperparameters = read  # type: ignore[method-assign]
+    ExperimentManager.objective = objective  # type: ignore[method-assign]
