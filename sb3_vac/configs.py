@@ -55,7 +55,7 @@ _CHOICES = {
     "backend": ("auto", "compiled", "autograd"),
 }
 _POLICIES = ("MlpPolicy", "CnnPolicy", "MultiInputPolicy", "TabularPolicy")
-_WORDS = {"none": None, "null": None, "true": True, "false": False}
+_WORDS = {"none": None, "null": None, "true": True, "false": False, "yes": True, "no": False}
 _NUMBER = re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 # What word processors and web pages put in place of spaces, quotes and minus signs.
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2018\u2019\u201c\u201d\u2212", "  ''\"\"-", "\u200b\ufeff")
@@ -224,7 +224,10 @@ def _count(key: str, value: Any) -> int:
 
 def _clean_value(key: str, value: Any) -> Any:
     if key in _COUNT_KEYS and not (value is None and key in ("batch_size", "frame_stack")):
-        return _count(key, value)
+        count = _count(key, value)
+        if count < 1 and key in ("n_timesteps", "n_envs", "frame_stack"):
+            raise ConfigError(f"{key} must be at least 1, not {count}.")
+        return count
     if key in _NUMBER_KEYS and not _is_number(value):
         raise ConfigError(f"{key} must be a number such as 0.99 or 1e-3, not {value!r}.")
     if key in SCHEDULE_KEYS:
@@ -308,16 +311,20 @@ def to_model_kwargs(hyperparams: Mapping[str, Any], action_space: gym.Space | No
         elif key in SCHEDULE_KEYS and value.startswith("lin_"):
             kwargs[key] = LinearSchedule(float(value[4:]), 0.0, 1.0)
         elif key in ("policy", "replay_buffer_class") and "." in value:
-            kwargs[key] = _import_class(key, value)
+            kwargs[key] = import_class(key, value)
         elif key in _CODE_KEYS:
             kwargs[key] = evaluate(key, value)
+    for key in ("policy_kwargs", "replay_buffer_kwargs"):
+        if not isinstance(kwargs.get(key), dict | None):
+            raise ConfigError(f"{key} must be a dict, such as dict(key=value), not {kwargs[key]!r}.")
     noise_type, noise_std = kwargs.pop("noise_type", None), kwargs.pop("noise_std", None)
     if noise_type is not None:
         kwargs["action_noise"] = _action_noise(str(noise_type).lower(), noise_std, action_space)
     return kwargs
 
 
-def _import_class(key: str, name: str) -> type:
+def import_class(key: str, name: str) -> type:
+    """The class with a dotted name, given as the value of `key`."""
     module, _, attribute = name.rpartition(".")
     try:
         return getattr(importlib.import_module(module), attribute)

@@ -17,6 +17,8 @@ from sb3_vac.configs import (
     ConfigError,
     clean_hyperparams,
     config_path,
+    evaluate,
+    import_class,
     load_hyperparams,
     parse_text,
     suggest,
@@ -76,10 +78,9 @@ def read_hyperparameters(manager: ExperimentManager) -> tuple[dict[str, Any], di
     if manager.n_timesteps > 0:
         entry.setdefault("n_timesteps", manager.n_timesteps)
     _check(entry, manager.algo)
+    _check_env_keys(entry)
 
     if "env_kwargs" in entry:
-        if not isinstance(entry["env_kwargs"], dict):
-            raise ConfigError(f"env_kwargs must hold `key: value` pairs, not {entry['env_kwargs']!r}.")
         entry["env_kwargs"] = manager.env_kwargs or entry["env_kwargs"]
         # The Zoo would evaluate on an env built without the config's arguments.
         manager.eval_env_kwargs = manager.eval_env_kwargs or entry["env_kwargs"]
@@ -123,3 +124,17 @@ def _check(entry: dict[str, Any], algo: str) -> None:
         elif kind in (bool, int, float) and not isinstance(value, float | int if kind is float else int):
             wanted = {bool: "true or false", int: "a whole number", float: "a number such as 0.5 or 1e-3"}
             raise ConfigError(f"{key} must be {wanted[kind]}, not {value!r}.")
+
+
+def _check_env_keys(entry: dict[str, Any]) -> None:
+    """The Zoo's own errors for these do not name the key."""
+    if not isinstance(entry.get("env_kwargs", {}), dict):
+        raise ConfigError(f"env_kwargs must hold `key: value` pairs, not {entry['env_kwargs']!r}.")
+    for key in ("normalize", "monitor_kwargs"):
+        if isinstance(entry.get(key), str) and not isinstance(evaluate(key, entry[key]), dict):
+            raise ConfigError(f"{key} must be a dict, such as dict(key=value), not {entry[key]!r}.")
+    for key in ("env_wrapper", "vec_env_wrapper", "callback"):
+        for item in entry[key] if isinstance(entry.get(key), list) else [entry.get(key)]:
+            name = next(iter(item), None) if isinstance(item, dict) else item
+            if isinstance(name, str):
+                import_class(key, name)

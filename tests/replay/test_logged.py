@@ -287,7 +287,7 @@ def test_our_own_buffer_with_masks_and_probabilities():
             return np.array([True, self.unwrapped.s % 2 == 0])
 
     env = Masked(gym.make("vac/Circle-v0", n=6, max_episode_steps=5))
-    model = VAC("TabularPolicy", env, formulation="v", behavior="uniform", seed=0).learn(16)
+    model = VAC("TabularPolicy", env, formulation="v", behavior="uniform", train_freq=16, seed=0).learn(16)
     log = read_log(model.replay_buffer, env.observation_space, env.action_space)
     # At a time limit the env has been reset before it can be asked for the next mask.
     assert log.continues.tolist() == [True, True, True, False] * 3 + [False]
