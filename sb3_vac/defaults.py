@@ -3,11 +3,12 @@
 from typing import Any
 
 import torch as th
+from stable_baselines3.common.utils import LinearSchedule
 
 # beta="auto" is BETA / ((1 − γ) · reward scale): the −Q term then pays reward scale / BETA a step.
 BETA = 100.0
 # ent_coef="auto" is this many reward scales.
-ENT_COEF = {"network": 0.05, "table": 0.05, "box": 0.05}
+ENT_COEF = {"network": 0.05, "table": 0.002, "box": 0.05}
 
 # What an argument left at None becomes.
 SETTINGS: dict[str, dict[str, Any]] = {
@@ -21,18 +22,19 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "exploration_repeat": 4,
     },
     "table": {
-        "learning_rate": 0.5,
+        # Large steps spread values quickly; small ones at the end settle near-ties under noise.
+        "learning_rate": LinearSchedule(0.5, 0.02, 1.0),
         "batch_size": 256,
         "train_freq": 64,
         "gradient_steps": 4,
         "n_steps": 1,
-        "exploration_eps": 0.2,
+        "exploration_eps": 0.3,
         "exploration_repeat": 1,
     },
     "box": {
         "learning_rate": 1e-3,
         "batch_size": 128,
-        "train_freq": 4,
+        "train_freq": 8,
         "gradient_steps": 4,
         "n_steps": 3,
         "exploration_eps": 0.0,
