@@ -95,3 +95,11 @@ def test_hooks_are_called(register):
 def test_verbose_says_which_path_runs(capsys, backend, words):
     make_model(backend=backend, verbose=1).learn(24)
     assert words in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("policy", ["MlpPolicy", "TabularPolicy"])
+def test_torch_compile_changes_no_update(policy):
+    expected = weights(make_model(policy=policy, backend="autograd").learn(32).policy)
+    model = make_model(policy=policy)
+    model.policy = th.compile(model.policy, backend="eager")
+    np.testing.assert_allclose(weights(model.learn(32).policy), expected, atol=1e-4)

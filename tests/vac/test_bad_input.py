@@ -72,6 +72,9 @@ from tests.helpers import (
         ({"policy_kwargs": {"net_arch": {"pi": [4], "vf": [4]}}}, "qf"),
         ({"policy_kwargs": {"layer_norm": "yes"}}, "layer_norm"),
         ({"policy": "MultiInputPolicy"}, "MlpPolicy"),
+        ({"policy": None}, "MlpPolicy"),
+        ({"replay_buffer_class": "HerReplayBuffer"}, "replay_buffer_class"),
+        ({"policy_kwargs": {"optimizer_kwargs": {"lr": 0.5}}}, "learning_rate"),
     ],
 )
 def test_bad_options_are_refused_at_construction(options, message):
@@ -108,6 +111,11 @@ def test_unsupported_spaces_are_refused_at_construction(observations, actions, o
 def test_no_env_points_to_from_spaces():
     with pytest.raises(ValueError, match="from_spaces"):
         VAC("MlpPolicy", None)
+
+
+def test_the_paper_needs_its_own_buffer():
+    with pytest.raises(ValueError, match="replay_buffer_class"):
+        VAC.paper("MlpPolicy", RandomEnv(), replay_buffer_class=ReplayBuffer, second_sample="same")
 
 
 def test_numbers_as_people_write_them():
@@ -163,9 +171,14 @@ def test_vec_normalizes_clipping_hides_no_infinity(what):
 
 
 def test_a_bad_first_observation_is_named():
-    env = gym.wrappers.TransformObservation(RandomEnv(), lambda observation: observation * np.nan, VECTOR)
+    class BadStart(RandomEnv):
+        def observe(self):
+            return super().observe() * (np.nan if self.episodes == 1 else 1)
+
+    model = make_model(BadStart())
     with pytest.raises(ValueError, match="observation at step 0"):
-        make_model(env).learn(8)
+        model.learn(8)
+    assert_trains(model, lambda: model.learn(24, reset_num_timesteps=False))
 
 
 @both_backends

@@ -176,10 +176,12 @@ def test_the_unknown_mask_after_a_time_limit_is_not_guessed():
     np.testing.assert_array_equal(weights(model.policy), before)
 
 
-def test_an_env_without_masks_can_follow_one_with():
+@pytest.mark.parametrize("force_reset", [True, False])
+def test_an_env_without_masks_can_follow_one_with(force_reset):
     model, env = make_model(MaskedEnv(), buffer_size=16).learn(24), RandomEnv(STATES)
-    model.set_env(env)
-    assert_trains(model, lambda: model.learn(24))
+    model.set_env(env, force_reset)
+    model.env.reset()
+    assert_trains(model, lambda: model.learn(24, reset_num_timesteps=False))
     assert model.replay_buffer.action_masks.all()
 
 

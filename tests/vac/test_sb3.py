@@ -176,6 +176,12 @@ def test_a_callback_can_stop_training():
     assert make_model().learn(1000, StopTrainingOnMaxEpisodes(3)).num_timesteps == 21
 
 
+def test_a_callback_can_change_gamma():
+    model = make_model(n_steps=1).learn(24, EachStep(lambda model: setattr(model, "gamma", 0.5)))
+    (batch,) = model._sample_batches(1, 16)
+    assert batch.discounts.max() == 0.5
+
+
 def test_tensorboard_and_progress_bar(tmp_path, capsys):
     make_model(tensorboard_log=str(tmp_path)).learn(40, log_interval=1, progress_bar=True)
     events = EventAccumulator(str(tmp_path / "VAC_1")).Reload()
