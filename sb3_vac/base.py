@@ -1,9 +1,10 @@
-"""What VAC and the baselines share: checks, collection, masks, sampling and saving."""
+"""What VAC and the baselines share: checking settings, building the buffer, sampling and saving."""
 
 import io
 import math
 import pathlib
 from collections.abc import Iterator
+from copy import deepcopy
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,30 +12,28 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer, ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.noise import ActionNoise
-from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.utils import update_learning_rate
 
 from sb3_vac.checks import check_choice, check_format_version, check_integer, check_number, scheduled
-from sb3_vac.exploration import Explorer
+from sb3_vac.collection import CollectingAlgorithm
 from sb3_vac.kernels.encoding import group_rows
 from sb3_vac.policies import CnnPolicy, MlpPolicy, MultiInputPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.distributions import CategoricalActions
 from sb3_vac.replay.batch import Batch, sample_foreign
+from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.replay.buffer import MASKS_NEED_REAL_STATES, SECOND_SAMPLES, BFFReplayBuffer
 from sb3_vac.replay.revisits import hash_rows
 from sb3_vac.spaces import CATEGORICAL, arrays, check_action_space, check_observation_space, is_countable
-from sb3_vac.updates.autograd import actor_outputs
 
 FORMAT_VERSION = 1
 # Minibatches are sampled together, up to about this many observation entries.
 _ENTRIES_PER_DRAW = 500_000
 
 
-class ActorCriticAlgorithm(OffPolicyAlgorithm):
+class ActorCriticAlgorithm(CollectingAlgorithm):
     """An off-policy algorithm with a `VACPolicy`. Internal; subclasses supply `train`.
 
     See `VAC` for the arguments. `kwargs` go to SB3's `OffPolicyAlgorithm`.
@@ -47,8 +46,6 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
         "TabularPolicy": TabularPolicy,
     }
     _action_spaces: ClassVar[tuple[type[spaces.Space], ...]] = CATEGORICAL
-    policy: VACPolicy
-    formulation = "q"
 
     def __init__(
         self,
@@ -91,10 +88,10 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
         self.n_steps = check_integer("n_steps", self.n_steps, 1)
         self.exploration_repeat = check_integer("exploration_repeat", self.exploration_repeat, 1)
         self.gamma = check_number("gamma", self.gamma, maximum=1)
-        if isinstance(self.train_freq, list):  # as YAML and JSON spell a tuple
-            self.train_freq = tuple(self.train_freq)
+        given: Any = self.train_freq  # a list is how YAML and JSON spell a tuple
+        frequency, unit = given if isinstance(given, (tuple, list)) else (given, "step")
+        self.train_freq = (check_integer("train_freq", frequency, 1), unit)
         self._convert_train_freq()
-        check_integer("train_freq", self.train_freq.frequency, 1)  # type: ignore[union-attr]
         scheduled("learning_rate", self.learning_rate, 1.0)
         if self.actor_learning_rate is not None:
             scheduled("actor_learning_rate", self.actor_learning_rate, 1.0)
@@ -105,6 +102,14 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
             raise ValueError("behavior='uniform' acts at random all the time. Leave exploration_eps out.")
         if self.action_noise is not None and not isinstance(self.action_space, spaces.Box):
             raise ValueError("action_noise needs Box actions. For discrete ones, use exploration_eps.")
+        if self.action_noise is not None:
+            size, needed = np.size(deepcopy(self.action_noise)()), spaces.flatdim(self.action_space)
+            if size not in (1, needed, needed * getattr(self.action_noise, "n_envs", 1)):
+                raise ValueError(f"action_noise draws {size} numbers and an action has {needed}. Resize it.")
+        if issubclass(self.policy_class, MultiInputPolicy) and not isinstance(
+            self.observation_space, spaces.Dict
+        ):
+            raise ValueError("MultiInputPolicy needs Dict observations. Use MlpPolicy or CnnPolicy.")
         if not issubclass(self.policy_class, VACPolicy):
             raise ValueError(f"policy must be one of {list(self.policy_aliases)}, or a subclass of one.")
 
@@ -130,7 +135,9 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
     def _make_policy(self) -> VACPolicy:
         if "formulation" in self.policy_kwargs:
             raise ValueError("Pass formulation to the algorithm, not in policy_kwargs.")
-        kwargs = self.policy_kwargs | ({"formulation": "v"} if self.formulation == "v" else {})
+        kwargs = dict(self.policy_kwargs)
+        if self.formulation == "v":
+            kwargs["formulation"] = "v"
         return self.policy_class(self.observation_space, self.action_space, self.lr_schedule, **kwargs)  # type: ignore[return-value]
 
     def _uses_bff_buffer(self) -> bool:
@@ -141,8 +148,18 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
         self._masked = False
         if self.env is None:
             return
-        if self.env.has_attr("periodic_observations"):
-            self._periodic = self.env.get_attr("periodic_observations", 0)[0]
+        self._periodic = False
+        if self.env.has_attr("periodic_observations") and "periodic" not in self.replay_buffer_kwargs:
+            declared = self.env.get_attr("periodic_observations", 0)[0]
+            try:
+                Borrower(self.observation_space, declared)
+                self._periodic = declared
+            except ValueError as error:  # a wrapper may have changed the observations
+                if self.second_sample.startswith("bff") or self.formulation == "v":
+                    raise ValueError(
+                        f"The env's periodic_observations do not fit what the model sees. {error} "
+                        "Pass replay_buffer_kwargs=dict(periodic=...)."
+                    ) from error
         self._masked = self.env.has_attr("action_masks")
         if not self._masked:
             return
@@ -169,6 +186,11 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
     def _make_buffer(self, size: int | None = None) -> ReplayBuffer:
         buffer_class, kwargs = self.replay_buffer_class or BFFReplayBuffer, dict(self.replay_buffer_kwargs)
         if self._uses_bff_buffer():
+            if buffer_class.sample is not BFFReplayBuffer.sample:
+                raise ValueError(
+                    f"{buffer_class.__name__} overrides sample(), which training does not call on a "
+                    "BFFReplayBuffer. Subclass SB3's ReplayBuffer instead."
+                )
             settings = self._sampling_settings()
             for name, value in settings.items():
                 if name in kwargs and kwargs[name] is not value and kwargs[name] != value:
@@ -199,13 +221,6 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
             optimize_memory_usage=self.optimize_memory_usage,
             **kwargs,
         )
-
-    def _restart_collection(self) -> None:
-        self._explorer = Explorer(self.policy.actions, self.n_envs, self.exploration_repeat)
-        self._masks: np.ndarray | None = None
-        self._behavior_probs: np.ndarray | None = None
-        if isinstance(self.replay_buffer, BFFReplayBuffer):
-            self.replay_buffer.end_episodes()
 
     def _setup_learn(
         self,
@@ -246,88 +261,11 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
         )
         return started
 
-    # ---- collecting
-
-    def _actor_outputs(self) -> np.ndarray:
-        """The actor's outputs for the current observations."""
-        return actor_outputs(self.policy, self._last_obs)  # type: ignore[arg-type]
-
-    def _read_masks(self) -> np.ndarray:
-        assert self.env is not None and isinstance(self.policy.actions, CategoricalActions)
-        return self.policy.actions.check_masks(np.stack(self.env.env_method("action_masks")), self.n_envs)
-
-    def _sample_action(
-        self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
-    ) -> tuple[np.ndarray, np.ndarray]:
-        if self._masked and self._masks is None:
-            self._masks = self._read_masks()
-        share = self.exploration_eps
-        if self.num_timesteps < learning_starts or self.behavior == "uniform":
-            share = 1.0
-        elif callable(share):
-            share = scheduled("exploration_eps", share, self._current_progress_remaining, maximum=1)
-        chosen = self._explorer.act(self._actor_outputs, share, self._masks)
-        self._step_unstored = True
-        actions = self.policy.actions
-        if isinstance(actions, CategoricalActions):
-            if self.formulation == "v":
-                self._behavior_probs = self._explorer.behavior_probs(chosen, share, self._masks)
-            values = actions.values(chosen).astype(self.action_space.dtype, copy=False)
-            values = values.reshape(n_envs, *self.action_space.shape)  # type: ignore[misc]
-            return values, values
-        if action_noise is not None:
-            chosen = np.clip(chosen + np.reshape(action_noise(), (n_envs, -1)), -1, 1)
-        return actions.to_env(chosen), chosen
-
-    def _check_finite(self, what: str, values: Any) -> None:
-        for part in arrays(values):
-            part = np.asarray(part)
-            # On a handful of numbers Python is several times faster than NumPy.
-            if part.dtype.kind == "f" and not (
-                all(map(math.isfinite, part.ravel().tolist())) if part.size < 32 else np.isfinite(part).all()
-            ):
-                raise ValueError(
-                    f"The env returned a NaN or infinite {what} at step {self.num_timesteps}. It was not "
-                    "stored and the weights are intact. Fix the env; SB3's VecCheckNan helps to find where."
-                )
-
-    def _store_transition(
-        self,
-        replay_buffer: ReplayBuffer,
-        buffer_action: np.ndarray,
-        new_obs: np.ndarray | dict[str, np.ndarray],
-        reward: np.ndarray,
-        dones: np.ndarray,
-        infos: list[dict[str, Any]],
-    ) -> None:
-        normalizer = self._vec_normalize_env
-        self._check_finite("reward", reward if normalizer is None else normalizer.old_reward)
-        self._check_finite("observation", new_obs if normalizer is None else normalizer.old_obs)
-        finished = [env for env, done in enumerate(dones.tolist()) if done]
-        for env in finished:
-            self._explorer.end_episode(env)
-            self._check_finite("observation", infos[env].get("terminal_observation", 0))
-        masks, row = self._masks, replay_buffer.pos
-        if masks is not None:
-            self._masks = self._read_masks()
-        if finished or normalizer is not None or type(replay_buffer) is not BFFReplayBuffer:
-            super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
-        else:  # nothing to patch into new_obs, so SB3's copy of it can go
-            replay_buffer.add(self._last_obs, new_obs, buffer_action, reward, dones, infos)
-            self._last_original_obs, self._last_obs = self._last_obs, new_obs
-        self._step_unstored = False
-        if isinstance(replay_buffer, BFFReplayBuffer):
-            if masks is not None:
-                # A finished env has already reset, so the mask it shows belongs to another state.
-                replay_buffer._put_masks(row, masks, self._masks & ~np.asarray(dones, bool)[:, None])
-            if self._behavior_probs is not None:
-                replay_buffer._put_behavior_probs(row, self._behavior_probs)
-
     # ---- training
 
     def _update_learning_rates(self) -> None:
         progress = self._current_progress_remaining
-        rate = actor_rate = scheduled("learning_rate", self.learning_rate, progress)
+        rate = actor_rate = scheduled("learning_rate", self.lr_schedule, progress)
         if self.actor_learning_rate is not None:
             actor_rate = scheduled("actor_learning_rate", self.actor_learning_rate, progress)
         update_learning_rate(self.policy.critic.optimizer, rate)
@@ -335,11 +273,17 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
         self.logger.record("train/learning_rate", rate)
         self.logger.record("train/actor_learning_rate", actor_rate)
 
+    def _least_reward_scale(self) -> float:
+        """The size of what the objective adds to each reward, whatever the env pays."""
+        return 0.0
+
     def _sample_batches(self, gradient_steps: int, batch_size: int) -> Iterator[Batch]:
         """All the minibatches of one `train()`, in as few draws as memory allows. Tracks the reward scale."""
         buffer, normalizer = self.replay_buffer, self._vec_normalize_env
         assert buffer is not None
         per_draw = max(_ENTRIES_PER_DRAW // (batch_size * self._entries), 1)
+        if not isinstance(buffer, BFFReplayBuffer):  # HER sorts a draw, so a slice of one is no fair sample
+            per_draw = 1
         for done in range(0, gradient_steps, per_draw):
             count = min(per_draw, gradient_steps - done) * batch_size
             if isinstance(buffer, BFFReplayBuffer):
@@ -350,7 +294,7 @@ class ActorCriticAlgorithm(OffPolicyAlgorithm):
                 raise ValueError("The replay buffer holds a NaN or infinite reward. Remove it from the data.")
             if self._countable:
                 batch.groups = group_rows(hash_rows(arrays(batch.observations)), batch_size)
-            self.policy.track_rewards(batch.reward_size, count)
+            self.policy.track_rewards(max(batch.reward_size, self._least_reward_scale()), count)
             yield batch
 
     # ---- SB3's interface

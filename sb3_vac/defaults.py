@@ -42,6 +42,10 @@ SETTINGS: dict[str, dict[str, Any]] = {
     },
 }
 
+# n_steps=None on logged data with continuous observations, where longer sums lean less on values that the
+# network has to guess. With discrete observations it is 1, which is unbiased for any logging policy.
+OFFLINE_N_STEPS = {"network": 8, "box": 3}
+
 # Algorithms 2 and 3 as published, with the settings of the paper's grid experiment.
 PAPER: dict[str, Any] = {
     "residual_mode": "flip",

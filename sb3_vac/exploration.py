@@ -1,10 +1,11 @@
 """Turn the actor's outputs into the actions that collect experience."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from sb3_vac.kernels.categorical import sample_columns
+from sb3_vac.kernels.categorical import BAD_ACTOR, sample_columns
 from sb3_vac.kernels.gaussian import LOG_STD_MAX, LOG_STD_MIN
 from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
 
@@ -39,6 +40,8 @@ class Explorer:
             chosen, self._probs = self._sample(outputs(), masks)
         else:
             raw, count = outputs(), self._actions.dimensions
+            if not math.isfinite(sum(raw.ravel().tolist())):
+                raise ValueError(BAD_ACTOR)
             std = np.exp(np.minimum(np.maximum(raw[:, count:], LOG_STD_MIN), LOG_STD_MAX))
             chosen = np.tanh(raw[:, :count] + std * np.random.standard_normal(std.shape))
         if share > 0 or self._held:

@@ -244,6 +244,8 @@ class VAC(ActorCriticAlgorithm):
     def _get_updater(self) -> AutogradUpdater | NetworkUpdater | TableUpdater:
         if self._updater is None:
             reason = self._check_backend()
+            self._weights = list(self.policy.parameters())
+            self._updater_fit = self._trainable_parts()
             if reason is not None:
                 self._updater = AutogradUpdater(self.policy, self.v_baseline is not False, self._conservatism)
             elif isinstance(self.policy, TabularPolicy):
@@ -255,6 +257,11 @@ class VAC(ActorCriticAlgorithm):
                 print("Updates run compiled" if reason is None else f"Updates run under autograd: {reason}")
         return self._updater
 
+    def _trainable_parts(self) -> list[Any]:
+        """What callbacks are apt to change in mid-run, and is cheap to check at every `train()`."""
+        optimizers = [self.policy.critic.optimizer, self.policy.actor.optimizer]
+        return optimizers + [weight.requires_grad for weight in self._weights]
+
     def _setup_learn(self, *args: Any, **kwargs: Any) -> tuple[int, BaseCallback]:
         self._updater = None  # the policy may have changed since the last run
         return super()._setup_learn(*args, **kwargs)
@@ -263,7 +270,7 @@ class VAC(ActorCriticAlgorithm):
         return self._get_updater().actor_outputs(self._last_obs)  # type: ignore[arg-type]
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_updater", "_conservatism"]
+        return [*super()._excluded_save_params(), "_updater", "_updater_fit", "_weights", "_conservatism"]
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_updater": None}  # a copy's arrays would no longer share torch's memory
@@ -280,11 +287,19 @@ class VAC(ActorCriticAlgorithm):
             return beta, defaults.ENT_COEF[self._kind] * reward_scale
         return beta, scheduled("ent_coef", self.ent_coef, progress, also=also)
 
+    def _least_reward_scale(self) -> float:
+        # Without this, a fixed λ or β would be huge or tiny in the critic's units until the first reward.
+        beta, ent_coef = self._beta_and_ent_coef(1.0, self._current_progress_remaining)
+        bonus = 0.0 if self.beta == "auto" else 1 / (beta * max(1 - self.gamma, 1e-3))
+        return bonus if self.ent_coef == "auto" else max(bonus, ent_coef)
+
     def train(self, gradient_steps: int, batch_size: int = 128) -> None:
         """Take `gradient_steps` steps on minibatches from the replay buffer."""
         if gradient_steps < 1:
             return
         self._update_learning_rates()
+        if self._updater is not None and self._updater_fit != self._trainable_parts():
+            self._updater = None
         updater, policy = self._get_updater(), self.policy
         natural = self.actor_update != "gradient" and self._can_be_natural()
         mode, phi = RESIDUAL_MODES.index(self.residual_mode), float(self.bootstrap_grad_weight)
@@ -360,8 +375,9 @@ class VAC(ActorCriticAlgorithm):
             raise ValueError("conservatism needs formulation='q' and a backend of 'auto' or 'autograd'.")
         buffer = self._buffer_from_log(data)
         settings = self._sampling_settings()
-        if self.n_steps == self._default_n_steps:  # the log's policy may be far from the actor
-            buffer._configure(**settings | {"n_steps": 1})
+        if self.n_steps == self._default_n_steps and self.formulation == "q":
+            n_steps = 1 if self._countable else defaults.OFFLINE_N_STEPS[self._kind]
+            buffer._configure(**dict(settings, n_steps=n_steps))
         self._conservatism, self._updater = conservatism, None
         try:
             train_on_buffer(

@@ -67,7 +67,12 @@ def _updating(rows: int) -> Timer:
     model.learn_offline(log | {"truncations": np.zeros(rows, bool)}, 0)
     assert isinstance(model.replay_buffer, BFFReplayBuffer) and model.replay_buffer.full
     steps = model.gradient_steps
-    return _timer(lambda: [model.train(steps, BATCH) for _ in range(100)], 100 * steps)
+
+    def train() -> None:
+        for _ in range(100):
+            model.train(steps, BATCH)
+
+    return _timer(train, 100 * steps)
 
 
 def _matrix_products() -> Timer:

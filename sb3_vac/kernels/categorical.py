@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_vac.kernels.jit import kernel
-from sb3_vac.kernels.residuals import ENTROPY, Coefficients, Transitions, residual_terms
+from sb3_vac.kernels.residuals import Coefficients, Transitions, add_entropy, residual_terms
 
 # Smaller probabilities count as 0, which keeps denormal numbers out of the matrix products.
 _LOG_NEGLIGIBLE = -40.0
+BAD_ACTOR = "The actor's output is NaN or infinite. Check its weights and the observations."
 
 
 class Choices(NamedTuple):
@@ -89,7 +90,11 @@ def head_gradients(
             values[i] += q[i, choices.columns[first + i, d]]
         for a in range(width):
             next_values[i] += probs[row, a] * (actor_q[row, a] - c.ent_coef * logs[row, a])
-            stats[ENTROPY] -= probs[row, a] * logs[row, a] / size
+    entropies = np.zeros(trained)
+    for i in range(trained):
+        for a in range(width):
+            entropies[i] -= probs[i, a] * logs[i, a]
+    add_entropy(entropies, data, first, size, stats)
     d_values, d_second, weights = residual_terms(values, next_values, starts, data, first, c, stats)
 
     for i in range(size):
@@ -129,8 +134,6 @@ def sample_columns(
                     chosen = a
                     left -= probs[i, a]
             if chosen < 0:
-                raise ValueError(
-                    "The actor's output is NaN or infinite. Check its weights and the observations."
-                )
+                raise ValueError(BAD_ACTOR)
             columns[i, d] = chosen
     return columns, probs

@@ -5,7 +5,7 @@ import numpy as np
 from sb3_vac.kernels.jit import kernel
 from sb3_vac.kernels.mlp import Mlp, backward, block, copy_rows, forward
 from sb3_vac.kernels.networks import feed_actor, step_if_finite
-from sb3_vac.kernels.residuals import ENTROPY, Coefficients, Transitions, residual_terms, start_rows
+from sb3_vac.kernels.residuals import Coefficients, Transitions, add_entropy, residual_terms, start_rows
 
 LOG_STD_MIN, LOG_STD_MAX = -10.0, 2.0
 
@@ -40,7 +40,7 @@ def update_gaussian(
         inputs = block(critic, 0, 0, 0, size + rows)
         copy_rows(inputs, 0, states, first, size)
         copy_rows(inputs, size, actor_inputs, 0, rows)
-        log_probs, spreads = np.zeros(rows), np.empty((rows, dimensions))
+        entropies, spreads = np.zeros(rows), np.empty((rows, dimensions))
         for d in range(dimensions):
             for i in range(size):
                 inputs[i, features + d] = actions[first + i, d]
@@ -51,7 +51,7 @@ def update_gaussian(
                 raw = outputs[i, d] + spreads[i, d]
                 inputs[size + i, features + d] = np.tanh(raw)
                 log_slope = 2 * (np.log(2.0) - abs(raw) - np.log1p(np.exp(-2 * abs(raw))))
-                log_probs[i] -= z * z / 2 + log_std + np.log(2 * np.pi) / 2 + log_slope
+                entropies[i] += z * z / 2 + log_std + np.log(2 * np.pi) / 2 + log_slope
         noise_row += rows
         q = forward(critic, size + rows)
 
@@ -59,8 +59,8 @@ def update_gaussian(
         next_first = trained if rows > trained else 0
         for i in range(size):
             values[i] = q[i, 0]
-            next_values[i] = q[size + next_first + i, 0] - c.ent_coef * log_probs[next_first + i]
-            stats[ENTROPY] -= log_probs[next_first + i] / size
+            next_values[i] = q[size + next_first + i, 0] + c.ent_coef * entropies[next_first + i]
+        add_entropy(entropies[:trained], data, first, size, stats)
         d_values, d_second, weights = residual_terms(values, next_values, starts, data, first, c, stats)
 
         d_q = block(critic, 2, len(critic.layers), 0, size + trained)

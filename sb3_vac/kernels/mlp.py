@@ -1,6 +1,6 @@
 """Forward pass, backward pass and Adam for a ReLU MLP that lives in flat float32 arrays."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,8 @@ _ZERO, _ONE, _LAYER_NORM_EPS = np.float32(0), np.float32(1), np.float32(1e-5)
 # Moments of dead units decay into denormal numbers, which slow some CPUs a hundredfold.
 _NEGLIGIBLE = np.float32(1e-30)
 # NumPy's booleans, because numba compiles a callee once for each Python literal passed to it.
-_AS_IS, _TRANSPOSED = np.False_, np.True_
+_AS_IS: Any = np.False_
+_TRANSPOSED: Any = np.True_
 
 
 class Mlp(NamedTuple):

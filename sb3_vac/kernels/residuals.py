@@ -46,6 +46,17 @@ def start_rows(data: Transitions, first: int, size: int) -> np.ndarray:
 
 
 @kernel
+def add_entropy(entropies: np.ndarray, data: Transitions, first: int, size: int, stats: np.ndarray) -> None:
+    """Add the mean over the actor's trained rows, leaving out terminal states."""
+    total, count = 0.0, 0
+    for i in range(len(entropies)):
+        if i >= size or data.second_discounts[first + i] > 0:
+            total += entropies[i]
+            count += 1
+    stats[ENTROPY] += total / max(count, 1)
+
+
+@kernel
 def residual_terms(
     values: np.ndarray,
     next_values: np.ndarray,

@@ -120,8 +120,9 @@ class VACPolicy(BasePolicy):
         action_masks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """SB3's `predict`, with sb3-contrib's `action_masks` (True for a valid action)."""
-        if action_masks is None:
-            return super().predict(observation, state, episode_start, deterministic)
+        if action_masks is None or isinstance(observation, tuple):  # SB3 explains what is wrong with a tuple
+            actions, state = super().predict(observation, state, episode_start, deterministic)
+            return actions.astype(self.action_space.dtype, copy=False), state
         if not isinstance(self.actions, CategoricalActions):
             raise ValueError("action_masks needs a discrete action space. Leave it out for Box actions.")
         self.set_training_mode(False)
@@ -130,7 +131,7 @@ class VACPolicy(BasePolicy):
             logits = self.actor(self.actor_features(obs))
         masks = th.tensor(self.actions.check_masks(action_masks, len(logits)), device=self.device)
         chosen = self.actions.choose(logits, deterministic, masks).cpu().numpy()
-        actions = chosen.reshape(-1, *(self.action_space.shape or ()))
+        actions = chosen.astype(self.action_space.dtype).reshape(-1, *(self.action_space.shape or ()))
         return (actions if vectorized else actions.squeeze(axis=0)), state
 
     def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:

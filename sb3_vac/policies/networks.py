@@ -110,7 +110,7 @@ class MlpPolicy(VACPolicy):
         return self.extract_features(obs, self.actor.features_extractor)
 
     def extract_features(self, obs: PyTorchObs, features_extractor: BaseFeaturesExtractor) -> th.Tensor:
-        return super().extract_features(_count_from_zero(obs, self.observation_space), features_extractor)
+        return super().extract_features(_prepare(obs, self.observation_space), features_extractor)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         names = (
@@ -138,10 +138,10 @@ class MultiInputPolicy(MlpPolicy):
     _default_extractor = CombinedExtractor
 
 
-def _count_from_zero(obs: Any, space: spaces.Space) -> Any:
-    """SB3's one-hot encoding ignores a space's `start`."""
+def _prepare(obs: Any, space: spaces.Space) -> Any:
+    """SB3's one-hot encoding ignores a space's `start`, and its flattening fails on scalars."""
     if isinstance(space, spaces.Dict):
-        return {key: _count_from_zero(part, space[key]) for key, part in obs.items()}
+        return {key: _prepare(part, space[key]) for key, part in obs.items()}
     if isinstance(space, (spaces.Discrete, spaces.MultiDiscrete)) and space.start.any():
         return obs.long() - th.tensor(space.start, dtype=th.long, device=obs.device)
-    return obs
+    return obs.reshape(-1, 1) if isinstance(space, spaces.Box) and space.shape == () else obs

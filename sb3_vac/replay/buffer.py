@@ -69,6 +69,10 @@ class BFFReplayBuffer(ReplayBuffer):
         sequential: bool = False,
         formulation: str = "q",
     ) -> None:
+        if isinstance(observation_space, spaces.Dict) and not isinstance(self, DictReplayBuffer):
+            raise ValueError(
+                f"For Dict observations, {type(self).__name__} must also inherit DictReplayBuffer."
+            )
         if optimize_memory_usage:
             raise ValueError(
                 "BFFReplayBuffer does not support optimize_memory_usage=True. Leave it off, or pass "

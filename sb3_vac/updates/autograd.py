@@ -116,9 +116,10 @@ class AutogradUpdater:
                 disjoint=compute == self._q_losses,
             )
             values, residuals = losses.values.detach(), losses.residuals
-            means = (residuals, (residuals < 0).float(), losses.entropy.detach(), values)
+            entropy = losses.entropy.detach().sum() / max(len(losses.entropy), 1)
             total = objective.objective(values, residuals, c.beta)
-            stats += [total.item(), *th.stack(means).mean(dim=1).tolist()]
+            means = (total, residuals.mean(), (residuals < 0).float().mean(), entropy, values.mean())
+            stats += th.stack(means).tolist()
 
     def _tensor(self, array: Any) -> Any:
         return to_tensor(array, self._device)
@@ -149,8 +150,8 @@ class AutogradUpdater:
 
     def _residual_terms(
         self, batch: Batch, values: th.Tensor, soft_values: th.Tensor, starts: th.Tensor, c: Coefficients
-    ) -> tuple[th.Tensor, th.Tensor, th.Tensor, slice]:
-        """The critic's loss, the residuals, the weights of the actor's trained rows, and its rows s'."""
+    ) -> tuple[th.Tensor, th.Tensor, th.Tensor, th.Tensor]:
+        """The critic's loss, the residuals, and the weights and the live ones of the actor's trained rows."""
         size = len(values)
         following = slice(0, size) if batch.second_observations is None else slice(-size, None)
         rewards, second_discounts = self._tensor(batch.rewards), self._tensor(batch.second_discounts)
@@ -163,7 +164,8 @@ class AutogradUpdater:
         shaped = objective.shape_residuals(
             residuals, self._tensor(batch.groups), objective.RESIDUAL_MODES[c.mode]
         )
-        return loss, residuals, th.cat([shaped * second_discounts, shaped[starts]]), following
+        live = self._tensor(np.flatnonzero(np.append(batch.second_discounts, np.ones(len(starts)))))
+        return loss, residuals, th.cat([shaped * second_discounts, shaped[starts]]), live
 
     def _q_losses(self, batch: Batch, c: Coefficients) -> Losses:
         policy, size, actions = self.policy, len(batch.rewards), self.policy.actions
@@ -178,9 +180,7 @@ class AutogradUpdater:
         actor_q, log_probs = q.index_select(0, rows), actions.log_probs(policy.actor(actor_features), masks)
         values = q[:size].gather(1, columns).sum(dim=1)
         soft_values = objective.soft_value(actor_q, log_probs.detach(), c.ent_coef)
-        critic_loss, residuals, weights, following = self._residual_terms(
-            batch, values, soft_values, starts, c
-        )
+        critic_loss, residuals, weights, live = self._residual_terms(batch, values, soft_values, starts, c)
         trained = len(weights)
         if c.natural:
             targets = actions.boltzmann(actor_q.detach(), c.ent_coef, masks)
@@ -203,7 +203,7 @@ class AutogradUpdater:
                 _count(policy.critic.table, features[: 2 * size], touched),
                 _count(policy.actor.table, actor_features[:trained]),
             )
-        entropy = -(probs * log_probs)[following].sum(dim=1)
+        entropy = -(probs * log_probs.detach())[live].sum(dim=1)
         return Losses(critic_loss, actor_loss, values, residuals, entropy, visits)
 
     def _gaussian_losses(self, batch: Batch, c: Coefficients) -> Losses:
@@ -217,16 +217,14 @@ class AutogradUpdater:
 
         q = policy.critic(th.cat([features[:size], features[rows]]), th.cat([taken, sampled]))[:, 0]
         values, soft_values = q[:size], q[size:] - c.ent_coef * log_probs
-        critic_loss, residuals, weights, following = self._residual_terms(
-            batch, values, soft_values, starts, c
-        )
+        critic_loss, residuals, weights, live = self._residual_terms(batch, values, soft_values, starts, c)
         actor_loss = objective.gradient_actor_loss(soft_values[: len(weights)], weights, c.beta, size)
         if self.conservatism:
             own = policy.actor_features(self._tensor(batch.observations), features[:size])
             distances = (actions.choose(policy.actor(own), deterministic=True) - taken).square().sum(dim=1)
             pull = c.beta * weights.abs().sum() / size * policy.reward_scale * c.reward_factor
             actor_loss = actor_loss + self.conservatism * pull * objective.data_penalty(-distances)
-        return Losses(critic_loss, actor_loss, values, residuals, -log_probs[following])
+        return Losses(critic_loss, actor_loss, values, residuals, -log_probs[live])
 
     def _v_losses(self, batch: Batch, c: Coefficients) -> Losses:
         policy, size, actions = self.policy, len(batch.rewards), self.policy.actions

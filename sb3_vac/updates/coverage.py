@@ -24,7 +24,7 @@ def why_not_compiled(policy: VACPolicy) -> str | None:
             return f"the weights are {parameter.dtype} on {parameter.device}"
         if not parameter.requires_grad:
             return "some weights are frozen"
-        if parameter._backward_hooks:
+        if parameter._backward_hooks or parameter._post_accumulate_grad_hooks:
             return "a weight has hooks"
     optimizer_class = th.optim.SGD if isinstance(policy, TabularPolicy) else th.optim.Adam
     return _head_obstacle(policy.critic, optimizer_class) or _head_obstacle(policy.actor, optimizer_class)
@@ -34,7 +34,12 @@ def _head_obstacle(head: Head, optimizer_class: type) -> str | None:
     for module in head.modules():
         if type(module) not in (*_MODULES, nn.Linear, nn.LayerNorm, nn.ReLU):
             return f"the network holds a {type(module).__name__}"
-        if module._forward_hooks or module._forward_pre_hooks or module._backward_hooks:
+        if (
+            module._forward_hooks
+            or module._forward_pre_hooks
+            or module._backward_hooks
+            or module._backward_pre_hooks
+        ):
             return "a module has hooks"
     if isinstance(head, Network) and not _is_plain_mlp(list(head.layers)):
         return "the layers were changed"

@@ -60,7 +60,9 @@ class FlatNetwork:
     def _share(self) -> None:
         offset = 0
         for index, parameter in enumerate(self._parameters):
-            views = self._state[:, offset : offset + parameter.numel()].unflatten(1, parameter.shape)
+            # Each view gets a storage of its own, because torch saves a view's whole storage.
+            pieces = self._state.numpy()[:, offset : offset + parameter.numel()]
+            views = [th.from_numpy(piece).view(parameter.shape) for piece in pieces]
             offset += parameter.numel()
             views[0].copy_(parameter.detach())
             parameter.data = views[0]

@@ -1,0 +1,126 @@
+"""Choosing actions and storing what follows, with masks and checks for bad numbers."""
+
+import math
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.noise import ActionNoise
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.type_aliases import Schedule
+
+from sb3_vac.checks import scheduled
+from sb3_vac.exploration import Explorer
+from sb3_vac.policies.base import VACPolicy
+from sb3_vac.policies.distributions import CategoricalActions
+from sb3_vac.replay.buffer import BFFReplayBuffer
+from sb3_vac.spaces import arrays, map_observations
+from sb3_vac.updates.autograd import actor_outputs
+
+
+class CollectingAlgorithm(OffPolicyAlgorithm):
+    """The two steps that SB3's `collect_rollouts` leaves to an algorithm. Internal."""
+
+    policy: VACPolicy
+    formulation = "q"
+    behavior: str
+    exploration_eps: float | Schedule
+    exploration_repeat: int
+    _masked: bool
+    _step_unstored: bool
+
+    def _restart_collection(self) -> None:
+        self._explorer = Explorer(self.policy.actions, self.n_envs, self.exploration_repeat)
+        self._masks: np.ndarray | None = None
+        self._behavior_probs: np.ndarray | None = None
+        if isinstance(self.replay_buffer, BFFReplayBuffer):
+            self.replay_buffer.end_episodes()
+
+    def _actor_outputs(self) -> np.ndarray:
+        """The actor's outputs for the current observations."""
+        return actor_outputs(self.policy, self._last_obs)  # type: ignore[arg-type]
+
+    def _read_masks(self) -> np.ndarray:
+        assert self.env is not None and isinstance(self.policy.actions, CategoricalActions)
+        return self.policy.actions.check_masks(np.stack(self.env.env_method("action_masks")), self.n_envs)
+
+    def _sample_action(
+        self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if self._masked and self._masks is None:
+            self._masks = self._read_masks()
+        share = self.exploration_eps
+        if self.num_timesteps < learning_starts or self.behavior == "uniform":
+            share = 1.0
+        elif callable(share):
+            share = scheduled("exploration_eps", share, self._current_progress_remaining, maximum=1)
+        chosen = self._explorer.act(self._actor_outputs, share, self._masks)
+        self._step_unstored = True
+        actions = self.policy.actions
+        if isinstance(actions, CategoricalActions):
+            if self.formulation == "v":
+                self._behavior_probs = self._explorer.behavior_probs(chosen, share, self._masks)
+            values = actions.values(chosen).astype(self.action_space.dtype, copy=False)
+            values = values.reshape(n_envs, *self.action_space.shape)  # type: ignore[misc]
+            return values, values
+        if action_noise is not None:
+            chosen = np.clip(chosen + np.reshape(action_noise(), (n_envs, -1)), -1, 1)
+        return actions.to_env(chosen), chosen
+
+    def _check_finite(self, what: str, values: Any) -> None:
+        for part in arrays(values):
+            part = np.asarray(part)
+            # On a handful of numbers Python is several times faster than NumPy.
+            if part.dtype.kind == "f" and not (
+                all(map(math.isfinite, part.ravel().tolist())) if part.size < 32 else np.isfinite(part).all()
+            ):
+                raise ValueError(
+                    f"The env returned a NaN or infinite {what} at step {self.num_timesteps}. It was not "
+                    "stored and the weights are intact. Fix the env; SB3's VecCheckNan helps to find where."
+                )
+
+    def _store_transition(
+        self,
+        replay_buffer: ReplayBuffer,
+        buffer_action: np.ndarray,
+        new_obs: np.ndarray | dict[str, np.ndarray],
+        reward: np.ndarray,
+        dones: np.ndarray,
+        infos: list[dict[str, Any]],
+    ) -> None:
+        # SB3's version fails on discrete observations under VecNormalize, and rounds whole numbers down.
+        normalizer = self._vec_normalize_env
+        raw: Any = new_obs
+        previous: Any = self._last_obs
+        if normalizer is not None:
+            raw, reward = normalizer.get_original_obs(), normalizer.get_original_reward()
+            previous = self._last_original_obs
+        self._check_finite("reward", reward)
+        self._check_finite("observation", raw)
+        finished = [env for env, done in enumerate(dones.tolist()) if done]
+        following = deepcopy(raw) if finished or isinstance(raw, dict) else raw
+        for env in finished:
+            self._explorer.end_episode(env)
+            if (final := infos[env].get("terminal_observation")) is not None:
+                self._check_finite("observation", final)
+                final = final if normalizer is None else normalizer.unnormalize_obs(final)
+                map_observations(partial(_put_row, env), following, final)
+        masks, row = self._masks, replay_buffer.pos
+        if masks is not None:
+            self._masks = self._read_masks()
+        replay_buffer.add(previous, following, buffer_action, reward, dones, infos)
+        self._last_obs, self._last_original_obs = new_obs, raw
+        self._step_unstored = False
+        if isinstance(replay_buffer, BFFReplayBuffer):
+            if masks is not None:
+                # A finished env has already reset, so the mask it shows belongs to another state.
+                replay_buffer._put_masks(row, masks, self._masks & ~np.asarray(dones, bool)[:, None])
+            if self._behavior_probs is not None:
+                replay_buffer._put_behavior_probs(row, self._behavior_probs)
+
+
+def _put_row(row: int, target: np.ndarray, value: Any) -> None:
+    rounds = target.dtype.kind != "f" and np.asarray(value).dtype.kind == "f"
+    target[row] = np.rint(value) if rounds else value
