@@ -61,6 +61,13 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
     ) -> None:
         if isinstance(policy, str):
             check_choice("policy", policy, list(self.policy_aliases))
+        elif not (isinstance(policy, type) and issubclass(policy, VACPolicy)):
+            raise ValueError(f"policy must be one of {list(self.policy_aliases)}, or a subclass of one.")
+        buffer_class = kwargs.get("replay_buffer_class")
+        if buffer_class is not None and not isinstance(buffer_class, type):
+            raise ValueError(
+                f"replay_buffer_class must be a class, such as ReplayBuffer, not {buffer_class!r}."
+            )
         if env is not None:
             env = maybe_make_env(env, kwargs.get("verbose", 0))
             check_observation_space(env.observation_space)
@@ -110,8 +117,6 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
             self.observation_space, spaces.Dict
         ):
             raise ValueError("MultiInputPolicy needs Dict observations. Use MlpPolicy or CnnPolicy.")
-        if not issubclass(self.policy_class, VACPolicy):
-            raise ValueError(f"policy must be one of {list(self.policy_aliases)}, or a subclass of one.")
 
     def _setup_model(self) -> None:
         check_format_version("model", self.format_version, FORMAT_VERSION)
@@ -162,6 +167,7 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
                     ) from error
         self._masked = self.env.has_attr("action_masks")
         if not self._masked:
+            self._masks = None
             return
         if isinstance(self.action_space, spaces.Box):
             raise ValueError(
@@ -206,6 +212,8 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
                     f"{buffer_class.__name__} holds no second sample, so it needs second_sample='same' and "
                     "formulation='q'. Leave replay_buffer_class out to use the others."
                 )
+            if "sequential" in kwargs or "periodic" in kwargs:
+                raise ValueError("Only BFFReplayBuffer samples as asked. Leave replay_buffer_class out.")
             if self.n_steps not in (1, kwargs.get("n_steps")):
                 raise ValueError(
                     f"{buffer_class.__name__} needs n_steps=1, or leave replay_buffer_class out."
@@ -256,9 +264,10 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
         self._update_current_progress_remaining(self.num_timesteps, max(started[0], 1))
-        self._check_finite(
-            "observation", self._last_original_obs if self._vec_normalize_env else self._last_obs
-        )
+        self._step_unstored = True  # so that the next run resets the env if this check fails
+        first = self._last_original_obs if self._vec_normalize_env else self._last_obs
+        self._check_finite("observation", first)
+        self._step_unstored = False
         return started
 
     # ---- training
@@ -273,16 +282,14 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
         self.logger.record("train/learning_rate", rate)
         self.logger.record("train/actor_learning_rate", actor_rate)
 
-    def _least_reward_scale(self) -> float:
-        """The size of what the objective adds to each reward, whatever the env pays."""
-        return 0.0
-
     def _sample_batches(self, gradient_steps: int, batch_size: int) -> Iterator[Batch]:
         """All the minibatches of one `train()`, in as few draws as memory allows. Tracks the reward scale."""
         buffer, normalizer = self.replay_buffer, self._vec_normalize_env
         assert buffer is not None
         per_draw = max(_ENTRIES_PER_DRAW // (batch_size * self._entries), 1)
-        if not isinstance(buffer, BFFReplayBuffer):  # HER sorts a draw, so a slice of one is no fair sample
+        if isinstance(buffer, BFFReplayBuffer):
+            buffer.gamma = float(self.gamma)  # a callback may schedule it
+        else:  # HER sorts a draw, so a slice of one is no fair sample
             per_draw = 1
         for done in range(0, gradient_steps, per_draw):
             count = min(per_draw, gradient_steps - done) * batch_size
@@ -294,7 +301,7 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
                 raise ValueError("The replay buffer holds a NaN or infinite reward. Remove it from the data.")
             if self._countable:
                 batch.groups = group_rows(hash_rows(arrays(batch.observations)), batch_size)
-            self.policy.track_rewards(max(batch.reward_size, self._least_reward_scale()), count)
+            self.policy.track_rewards(batch.reward_size, count)
             yield batch
 
     # ---- SB3's interface

@@ -279,19 +279,17 @@ class VAC(ActorCriticAlgorithm):
 
     def _beta_and_ent_coef(self, reward_scale: float, progress: float) -> tuple[float, float]:
         also = ", a schedule or 'auto'"
-        if self.beta == "auto":
-            beta = defaults.BETA / (max(1 - self.gamma, 1e-3) * reward_scale)
-        else:
-            beta = scheduled("beta", self.beta, progress, positive=True, also=also)
         if self.ent_coef == "auto":
-            return beta, defaults.ENT_COEF[self._kind] * reward_scale
-        return beta, scheduled("ent_coef", self.ent_coef, progress, also=also)
+            ent_coef = defaults.ENT_COEF[self._kind] * reward_scale
+        else:
+            ent_coef = scheduled("ent_coef", self.ent_coef, progress, also=also)
+        if self.beta == "auto":
+            return defaults.BETA * self._horizon / max(reward_scale, ent_coef), ent_coef
+        return scheduled("beta", self.beta, progress, positive=True, also=also), ent_coef
 
-    def _least_reward_scale(self) -> float:
-        # Without this, a fixed λ or β would be huge or tiny in the critic's units until the first reward.
-        beta, ent_coef = self._beta_and_ent_coef(1.0, self._current_progress_remaining)
-        bonus = 0.0 if self.beta == "auto" else 1 / (beta * max(1 - self.gamma, 1e-3))
-        return bonus if self.ent_coef == "auto" else max(bonus, ent_coef)
+    @property
+    def _horizon(self) -> float:
+        return 1 / max(1 - self.gamma, 1e-3)
 
     def train(self, gradient_steps: int, batch_size: int = 128) -> None:
         """Take `gradient_steps` steps on minibatches from the replay buffer."""
@@ -315,6 +313,7 @@ class VAC(ActorCriticAlgorithm):
             if not self.train_start_states or self.gamma == 0:
                 batches.starts[:] = self.train_start_states
             beta, ent_coef = self._beta_and_ent_coef(policy.reward_scale, self._current_progress_remaining)
+            policy.set_least_value_unit(max(ent_coef, self._horizon / beta))
             unit = policy.value_unit
             coefficients = Coefficients(beta * unit, ent_coef / unit, phi, 1 / unit, mode, natural)
             updater.update(batches, batch_size, coefficients, stats)

@@ -46,9 +46,11 @@ class VACPolicy(BasePolicy):
         else:
             self.actions = CategoricalActions(action_space)
         self._critic_width = 1 if continuous or formulation == "v" else self.actions.width
-        self._reward_stats = [0.0, 0.0]  # mean |r|, and the count behind it
+        self._reward_stats = [0.0, 0.0, 0.0]  # mean |r|, the count behind it, the least value unit
 
     def _make_optimizers(self, lr_schedule: Schedule, **defaults: Any) -> None:
+        if "lr" in self.optimizer_kwargs:
+            raise ValueError("Pass learning_rate to the algorithm, not lr in optimizer_kwargs.")
         for head in (self.critic, self.actor):
             settings = {**defaults, "lr": lr_schedule(1), **self.optimizer_kwargs}
             head.optimizer = self.optimizer_class(head.parameters(), **settings)
@@ -71,13 +73,17 @@ class VACPolicy(BasePolicy):
     @property
     def value_unit(self) -> float:
         """The critic's outputs are values divided by this."""
-        return self.reward_scale if self.scale_values else 1.0
+        return max(self.reward_scale, self._reward_stats[2]) if self.scale_values else 1.0
 
     def track_rewards(self, mean_size: float, count: int) -> None:
         # A plain mean at first, then a moving one, so that the scale is steady and can still follow.
-        mean, seen = self._reward_stats
+        mean, seen, _ = self._reward_stats
         seen = min(seen + count, 200_000)
-        self._reward_stats[:] = mean + (mean_size - mean) * min(count / seen, 1), seen
+        self._reward_stats[:2] = mean + (mean_size - mean) * min(count / seen, 1), seen
+
+    def set_least_value_unit(self, size: float) -> None:
+        """`size` is what the objective adds to each reward. Until the env pays, values consist of that."""
+        self._reward_stats[2] = size
 
     def get_extra_state(self) -> th.Tensor:
         return th.tensor(self._reward_stats, dtype=th.float64)

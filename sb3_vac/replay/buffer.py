@@ -1,5 +1,6 @@
 """A replay buffer that also supplies the second next state of the paper's gradient."""
 
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -122,7 +123,6 @@ class BFFReplayBuffer(ReplayBuffer):
         self._borrower = Borrower(space, periodic)
         self.second_sample, self.periodic, self.formulation = second_sample, periodic, formulation
         self.n_steps, self.gamma, self.sequential = n_steps, gamma, sequential
-        self._powers = (gamma ** np.arange(n_steps)).astype(np.float32)
         self._auto_rule = "same"
         if is_categorical(space):
             self._auto_rule = "revisit"
@@ -232,7 +232,7 @@ class BFFReplayBuffer(ReplayBuffer):
         self.pos, self.full = height % self.buffer_size, height == self.buffer_size
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_borrower", "_powers", "_auto_rule", "_index", "_expected")
+        derived = ("_borrower", "_auto_rule", "_index", "_expected")
         return {name: value for name, value in self.__dict__.items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -300,7 +300,7 @@ class BFFReplayBuffer(ReplayBuffer):
         batch = Batch(
             observations=_take(self.observations, slots),
             actions=_take(self.actions, slots),
-            rewards=rewards.dot(self._powers),
+            rewards=rewards.dot(_powers(self.gamma, self.n_steps)),
             discounts=live_discounts,
             next_observations=_take(self.next_observations, last),
             starts=starts,
@@ -377,6 +377,11 @@ MASKS_NEED_REAL_STATES = (
     "second_sample={!r} makes up states whose action masks are unknown. "
     "With masks, the choices are 'auto', 'same' and 'revisit'."
 )
+
+
+@lru_cache(maxsize=8)
+def _powers(gamma: float, count: int) -> np.ndarray:
+    return (gamma ** np.arange(count)).astype(np.float32)
 
 
 def _take(stored: Any, slots: np.ndarray) -> Any:

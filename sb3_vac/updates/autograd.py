@@ -11,7 +11,6 @@ from sb3_vac import objective
 from sb3_vac.kernels.residuals import Coefficients
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
-from sb3_vac.policies.tables import TabularPolicy
 from sb3_vac.replay.batch import Batch
 from sb3_vac.spaces import Observations, map_observations
 
@@ -48,17 +47,12 @@ def step_if_finite(
     :param factors: for each optimizer, what to multiply its gradients by
     :param disjoint: no loss reaches another's parameters, so one backward pass serves all
     """
-    trained = [
-        [
-            parameter
-            for group in optimizer.param_groups
-            for parameter in group["params"]
-            if parameter.requires_grad
-        ]
-        for _, optimizer in losses
+    owned = [
+        [weight for group in optimizer.param_groups for weight in group["params"]] for _, optimizer in losses
     ]
-    for parameter in chain(*trained):
-        parameter.grad = None
+    for weight in chain(*owned):
+        weight.grad = None
+    trained = [[weight for weight in own if weight.requires_grad] for own in owned]
     total = th.stack([loss for loss, _ in losses]).sum()
     if not disjoint:
         for (loss, _), parameters in zip(losses, trained, strict=True):
@@ -195,7 +189,7 @@ class AutogradUpdater:
             critic_loss = critic_loss + self.conservatism * c.beta * unit**2 * penalty
 
         probs, visits = log_probs.detach().exp(), None
-        if isinstance(policy, TabularPolicy) and policy.per_visit:
+        if getattr(policy, "per_visit", False):
             reach = c.bootstrap_grad_weight * self._tensor(batch.second_discounts)[:, None] * probs[:size]
             # Each dimension's entry moves the same sum Q(s, a), so they share the step.
             touched = columns.shape[1] * th.cat([th.zeros_like(reach).scatter(1, columns, 1.0), reach])
@@ -263,7 +257,7 @@ class AutogradUpdater:
         )
         critic_loss, actor_loss = objective.v_losses(values, residuals, shaped, second, c.beta)
         visits = None
-        if isinstance(policy, TabularPolicy) and policy.per_visit:
+        if getattr(policy, "per_visit", False):
             gain = (ratios * second_ratios).detach().clamp_min(1)[:, None]
             touched = th.cat([gain, c.bootstrap_grad_weight * gain])
             visits = (
@@ -274,7 +268,7 @@ class AutogradUpdater:
         return Losses(critic_loss, actor_loss, values, residuals, entropy, visits)
 
 
-def _count(table: th.Tensor, rows: th.Tensor, amounts: th.Tensor | None = None) -> th.Tensor:
+def _count(table: Any, rows: th.Tensor, amounts: th.Tensor | None = None) -> th.Tensor:
     if amounts is None:
         amounts = table.new_ones(len(rows), table.shape[1])
     return th.zeros_like(table).index_add_(0, rows, amounts)
