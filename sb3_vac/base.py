@@ -334,7 +334,7 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
         assert buffer is not None
         if (buffer.observation_space, buffer.action_space) != (self.observation_space, self.action_space):
             raise ValueError(
-                f"The saved buffer is for {buffer.observation_space} and {buffer.action_space}, and the model "
+                f"The saved buffer is for {buffer.observation_space} and {buffer.action_space}, the model "
                 f"for {self.observation_space} and {self.action_space}. Load a buffer from the same env."
             )
         if not isinstance(buffer, BFFReplayBuffer) and self._uses_bff_buffer():
