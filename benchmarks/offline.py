@@ -34,7 +34,7 @@ TASKS = {
     **{f"random-{name}": Task(OURS[name], value_gap(OURS[name]), 0.9) for name in ("noisy-circle", "grid")},
     "random-cartpole": Task(partial(gym.make, "CartPole-v1"), mean_return("CartPole-v1")),
     "narrow-cartpole": narrow("CartPole-v1", 20_000),
-    "narrow-pendulum": narrow("Pendulum-v1", 5_000),
+    "narrow-pendulum": narrow("Pendulum-v1", 10_000),
 }
 
 

@@ -20,6 +20,11 @@ NOT_FINITE = (
 )
 
 
+# With Box actions and conservatism=1, a squared distance of 1 from the logged action costs this many reward
+# scales. It has to outweigh the critic's errors, which are as large as returns and not as single rewards.
+_PULL_TO_DATA = 500.0
+
+
 class Losses(NamedTuple):
     critic: th.Tensor
     actor: th.Tensor
@@ -75,7 +80,7 @@ class AutogradUpdater:
     """Rows of a forward pass: the B states s, then s'', then s' if it differs.
 
     :param v_baseline: see `objective.v_residual`
-    :param conservatism: weight of `objective.data_penalty`, in reward scales
+    :param conservatism: weight of `objective.data_penalty`
     """
 
     def __init__(self, policy: VACPolicy, v_baseline: bool, conservatism: float) -> None:
@@ -215,8 +220,8 @@ class AutogradUpdater:
         actor_loss = objective.gradient_actor_loss(soft_values[: len(weights)], weights, c.beta, size)
         if self.conservatism:
             own = policy.actor_features(self._tensor(batch.observations), features[:size])
-            distances = (actions.choose(policy.actor(own), deterministic=True) - taken).square().sum(dim=1)
-            pull = c.beta * weights.abs().sum() / size * policy.reward_scale * c.reward_factor
+            distances = (actions.choose(policy.actor(own), deterministic=False) - taken).square().sum(dim=1)
+            pull = _PULL_TO_DATA * c.beta * weights.abs().sum() / size * policy.reward_scale * c.reward_factor
             actor_loss = actor_loss + self.conservatism * pull * objective.data_penalty(-distances)
         return Losses(critic_loss, actor_loss, values, residuals, -log_probs[live])
 
