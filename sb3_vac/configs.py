@@ -25,12 +25,9 @@ RUN_KEYS = frozenset(
         *("env_kwargs", "env_wrapper", "vec_env_wrapper", "monitor_kwargs"),
     }
 )
-SCHEDULE_KEYS = frozenset(
-    {
-        *("learning_rate", "actor_learning_rate", "beta", "ent_coef", "exploration_eps"),
-        *("clip_range", "clip_range_vf", "delta_std"),
-    }
-)
+# These also take lin_START_END_SHARE. The Zoo reads the others itself, and knows only lin_START.
+_OWN_SCHEDULE_KEYS = ("actor_learning_rate", "beta", "ent_coef", "exploration_eps")
+SCHEDULE_KEYS = frozenset({*_OWN_SCHEDULE_KEYS, "learning_rate", "clip_range", "clip_range_vf", "delta_std"})
 _COUNT_KEYS = frozenset(
     {
         *("n_timesteps", "n_envs", "frame_stack", "buffer_size", "batch_size", "learning_starts"),
@@ -250,12 +247,18 @@ def _clean_schedule(key: str, value: Any) -> Any:
     if value is None and key in ("actor_learning_rate", "exploration_eps", "clip_range_vf"):
         return None
     text = str(value).lower()
-    prefixes = "lin|auto" if key in ("beta", "ent_coef") else "lin"
-    if text in prefixes.split("|")[1:] or re.fullmatch(rf"({prefixes})_{_NUMBER.pattern}", text):
+    prefix, *parts = text.split("_")
+    numeric = all(_NUMBER.fullmatch(part) for part in parts)
+    takes_auto, own = key in ("beta", "ent_coef"), key in _OWN_SCHEDULE_KEYS
+    if numeric and (prefix, len(parts)) in [("lin", 1), *[("auto", 0), ("auto", 1)] * takes_auto]:
+        return text
+    if numeric and own and (prefix, len(parts)) == ("lin", 3):
+        if not 0 < float(parts[2]) <= 1:
+            raise ConfigError(f"{key}: the last number of {value!r} is a share of the run. Put it in (0, 1].")
         return text
     raise ConfigError(
-        f"{key} must be {'auto, ' if 'auto' in prefixes else ''}a number such as 0.001 or 1e-3, "
-        f"or a schedule such as lin_1e-3, not {value!r}."
+        f"{key} must be {'auto, ' if takes_auto else ''}a number such as 0.001 or 1e-3, "
+        f"or a schedule such as lin_1e-3{' or lin_1_0.1_0.5' if own else ''}, not {value!r}."
     )
 
 
@@ -309,7 +312,8 @@ def to_model_kwargs(hyperparams: Mapping[str, Any], action_space: gym.Space | No
         elif not isinstance(value, str):
             continue
         elif key in SCHEDULE_KEYS and value.startswith("lin_"):
-            kwargs[key] = LinearSchedule(float(value[4:]), 0.0, 1.0)
+            start, *rest = map(float, value.split("_")[1:])
+            kwargs[key] = LinearSchedule(start, *(rest or (0.0, 1.0)))
         elif key in ("policy", "replay_buffer_class") and "." in value:
             kwargs[key] = import_class(key, value)
         elif key in _CODE_KEYS:

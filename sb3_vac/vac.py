@@ -376,7 +376,7 @@ class VAC(ActorCriticAlgorithm):
         settings = self._sampling_settings()
         if self.n_steps == self._default_n_steps and self.formulation == "q":
             n_steps = 1 if self._countable else defaults.OFFLINE_N_STEPS[self._kind]
-            buffer._configure(**dict(settings, n_steps=n_steps))
+            buffer._configure(**settings | {"n_steps": n_steps})
         self._conservatism, self._updater = conservatism, None
         try:
             train_on_buffer(

@@ -96,6 +96,9 @@ def test_reads_a_python_file(load):
         "batch_size: 1.5",
         "learning_rate: linear_1e-3",
         "learning_rate: auto",
+        "learning_rate: lin_1_0_1",
+        "exploration_eps: lin_1_0.02",
+        "exploration_eps: lin_1_0_2",
         "residual_mode: flop",
         "train_freq: [1, hour]",
     ],
@@ -125,6 +128,11 @@ def test_missing_file_and_unknown_algorithm():
         load_hyperparams("vac", "CartPole-v1", "absent.yml")
     with pytest.raises(ConfigError, match="'dqm'"):
         load_hyperparams("dqm", "CartPole-v1")
+
+
+def test_a_schedule_may_have_an_end_and_a_share_of_the_run():
+    schedule = to_model_kwargs({"exploration_eps": "lin_1_0.2_0.5"})["exploration_eps"]
+    assert [schedule(remaining) for remaining in (1, 0.75, 0.5, 0)] == pytest.approx([1, 0.6, 0.2, 0.2])
 
 
 def test_model_kwargs():

@@ -125,7 +125,7 @@ def update_sac(
             sums[4] += first[i, taken]
 
         for net in trained:
-            backward(net, np.int64(0), size, np.False_)
+            backward(net, np.int64(0), size, np.False_)  # type: ignore[arg-type]
             if not is_finite(net.state[1]):
                 return False
         for net in trained:

@@ -63,12 +63,12 @@ def test_uniform_behaviour_draws_each_action_anew_by_default():
 def test_stored_behaviour_probabilities_are_how_often_each_action_is_taken(share):
     env = MaskedEnv(STATES, spaces.MultiDiscrete([3, 4]))
     env.table[:] = env.table[0]
-    model = stubborn(env, formulation="v", exploration_eps=share, buffer_size=2000)
+    model = stubborn(env, formulation="v", exploration_eps=share, buffer_size=5000)
     randomize(model.policy)
     model.policy.actor.table.data[:] = model.policy.actor.table.data[0].clone()
-    buffer = model.learn(2000).replay_buffer
+    buffer = model.learn(5000).replay_buffer
     _, kinds, counts = np.unique(buffer.actions[:, 0], axis=0, return_inverse=True, return_counts=True)
-    np.testing.assert_allclose(buffer.behavior_probs[:, 0], counts[kinds.ravel()] / 2000, atol=0.03)
+    np.testing.assert_allclose(buffer.behavior_probs[:, 0], counts[kinds.ravel()] / 5000, atol=0.03)
 
 
 @both_backends

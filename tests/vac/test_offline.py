@@ -13,7 +13,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
 
-from sb3_vac import VAC
+from sb3_vac import VAC, defaults
 from tests.helpers import (
     CHOICES,
     IMAGE,
@@ -120,7 +120,7 @@ def test_a_shuffled_log_borrows_nothing(log):
     for data in (log, {name: column[order] for name, column in log.items()}):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            model = offline_model(second_sample="bff", batch_size=500).learn_offline(
+            model = offline_model(second_sample="bff", n_steps=1, batch_size=500).learn_offline(
                 data, 1, log_interval=None
             )
         shares.append(model.logger.name_to_value["train/fallback_share"])
@@ -187,13 +187,16 @@ def test_an_interruption_gives_the_model_its_env_and_buffer_back(log):
     assert (model.env, model.replay_buffer, model.active_backend) == (None, buffer, "compiled")
 
 
-@pytest.mark.parametrize(("n_steps", "used"), [(None, 1), (3, 3)])
-def test_a_log_is_read_in_single_steps_unless_the_user_chose(log, n_steps, used):
-    seen = []
-    offline_model(n_steps=n_steps).learn_offline(
-        log, 1, EachStep(lambda m: seen.append(m.replay_buffer.n_steps))
-    )
+@pytest.mark.parametrize(
+    ("space", "n_steps", "used"),
+    [(STATES, None, 1), (VECTOR, None, defaults.OFFLINE_N_STEPS["network"]), (STATES, 3, 3), (VECTOR, 3, 3)],
+)
+def test_a_log_has_its_own_default_n_steps_unless_the_user_chose(space, n_steps, used):
+    model, seen = offline_model(space, n_steps=n_steps), []
+    callback = EachStep(lambda model: seen.append(model.replay_buffer.n_steps))
+    model.learn_offline(random_log(RandomEnv(space), 20), 1, callback)
     assert seen == [used]
+    assert model.replay_buffer.n_steps == model.n_steps
 
 
 def test_v_needs_behaviour_probabilities(log):

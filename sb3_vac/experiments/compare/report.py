@@ -44,6 +44,11 @@ def _versions(entrants: Iterable[Entrant]) -> dict[str, list[str]]:
     return {package: sorted(versions) for package, versions in found.items()}
 
 
+def _processors(entrants: Iterable[Entrant]) -> list[str]:
+    results = [result for entrant in entrants for result in entrant.results.values()]
+    return sorted({result.get("processor", "not recorded") for result in results})
+
+
 def caveats(comparison: Comparison) -> list[str]:
     """What a reader must know before trusting the table."""
     notes = []
@@ -55,6 +60,8 @@ def caveats(comparison: Comparison) -> list[str]:
     versions = _versions(comparison.entrants)
     if mixed := [f"{name} {' and '.join(found)}" for name, found in versions.items() if len(found) > 1]:
         notes.append(f"The runs were made with different versions: {'; '.join(mixed)}.")
+    if len(processors := _processors(comparison.entrants)) > 1:
+        notes.append(f"Times from different processors are mixed: {'; '.join(processors)}.")
     return notes
 
 
@@ -163,6 +170,7 @@ def _page(comparison: Comparison, plots: dict[str, str], data: dict[str, str]) -
         _table([["Variant", "Algorithm", "Based on", "Hyperparameters"], *variants]),
         "<h2>Versions</h2>",
         _table([["Package", "Version"], *versions]),
+        _paragraph(f"Processor: {'; '.join(_processors(entrants))}."),
         "</body></html>\n",
     ]
     return "\n".join(parts)

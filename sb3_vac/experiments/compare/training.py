@@ -1,12 +1,14 @@
 """Do one run: train, with evaluations off the clock."""
 
 import platform
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -125,6 +127,13 @@ def _versions() -> dict[str, str]:
     return versions
 
 
+def _processor() -> str:
+    with suppress(OSError):  # only Linux has the file, and there `platform` knows no model
+        if found := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
+            return found[1]
+    return platform.processor() or platform.machine()
+
+
 def train(run: Run, on_progress: Callable[[int], None] = lambda step: None) -> dict[str, Any]:
     """Train one model and return its curve, its final policy's returns and what it ran on."""
     _warm_up(run)
@@ -136,6 +145,7 @@ def train(run: Run, on_progress: Callable[[int], None] = lambda step: None) -> d
     return {
         "versions": _versions(),
         "platform": f"{platform.system()} {platform.machine()}",
+        "processor": _processor(),
         "curve": recorder.curve,
         "final_returns": final_returns,
     }

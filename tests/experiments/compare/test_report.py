@@ -57,3 +57,9 @@ def test_missing_seeds_and_mixed_versions_are_pointed_out():
     missing, mixed = caveats(comparison)
     assert "seed 2 not run" in missing
     assert "torch 2.8 and 2.9" in mixed
+
+
+def test_mixed_processors_are_pointed_out():
+    comparison = filled("--algos", "vac@defaults")
+    comparison.entrants[0].results[1]["processor"] = "Z80"
+    assert caveats(comparison) == ["Times from different processors are mixed: Z80; not recorded."]
