@@ -1,3 +1,72 @@
+# VAC, tuned on seeds below 10. An argument that an entry leaves out has the library's default.
+
 default:
-  policy: MlpPolicy
   n_timesteps: 100000
+  policy: MlpPolicy
+
+CartPole-v1:
+  n_timesteps: 50000
+  policy: MlpPolicy
+  learning_rate: lin_2e-3
+  train_freq: 8
+  gradient_steps: 8
+  n_steps: 10
+  ent_coef: 0.2
+  policy_kwargs: dict(net_arch=[64, 64])
+
+Acrobot-v1:
+  n_timesteps: 50000
+  policy: MlpPolicy
+  gamma: 0.98
+  learning_rate: lin_3e-3
+  train_freq: 8
+  gradient_steps: 8
+  n_steps: 2
+  bootstrap_grad_weight: 0
+  exploration_eps: lin_1_0.1_0.1
+  exploration_repeat: 8
+
+LunarLander-v3:
+  n_timesteps: 100000
+  policy: MlpPolicy
+  learning_rate: lin_1.5e-3
+  learning_starts: 2000
+  ent_coef: 0.03
+  bootstrap_grad_weight: 0.05
+  exploration_eps: lin_0.5_0.1_0.2
+  exploration_repeat: 8
+
+MountainCar-v0:
+  n_timesteps: 120000
+  policy: MlpPolicy
+  learning_rate: lin_2e-3
+  learning_starts: 2000
+  train_freq: 16
+  gradient_steps: 8
+  n_steps: 5
+  ent_coef: 0.02
+  exploration_eps: lin_1_0.02_0.2
+  exploration_repeat: 30  # held pushes swing the car up to the flag; single random ones cancel out
+  policy_kwargs: dict(net_arch=[64, 64])
+
+Pendulum-v1:
+  n_timesteps: 10000
+  policy: MlpPolicy
+  gamma: 0.98
+  learning_rate: lin_3e-3
+  train_freq: 8
+  gradient_steps: 16
+  policy_kwargs: dict(net_arch=[64, 64])
+
+vac/Circle-v0: &table
+  n_timesteps: 50000
+  policy: TabularPolicy
+  gamma: 0.9
+  behavior: uniform
+  learning_rate: lin_0.5
+  learning_starts: 1000
+  batch_size: 1024
+  train_freq: 256
+  gradient_steps: 4
+
+vac/Grid-v0: *table
