@@ -120,16 +120,16 @@ TASKS = {
 }
 
 
+def run(task: Task, seeds: list[int], overrides: dict[str, Any]) -> list[float]:
+    settings = {"policy": "MlpPolicy", "device": "cpu"} | task.settings | overrides
+    return [task.score(VAC(env=task.env(), seed=seed, **settings).learn(task.steps)) for seed in seeds]
+
+
 def main() -> None:
     args = parse_arguments(__doc__, TASKS)
     print("| Task | Steps | Median | Each seed |\n|---|---|---|---|")
     for name in args.only:
-        task = TASKS[name]
-        settings = {"policy": "MlpPolicy", "device": "cpu"} | task.settings | args.set
-        scores = [
-            task.score(VAC(env=task.env(), seed=seed, **settings).learn(task.steps)) for seed in args.seeds
-        ]
-        print_row([name, f"{task.steps:,}"], scores)
+        print_row([name, f"{TASKS[name].steps:,}"], run(TASKS[name], args.seeds, args.set))
 
 
 if __name__ == "__main__":
