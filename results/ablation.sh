@@ -12,7 +12,7 @@ exec sb3-vac compare --seeds 5 --first-seed 100 --clock cpu "$@" --algos \
     "no start states=$base:train_start_states=False" \
     "fixed scale=$base:beta=30,ent_coef=0,policy_kwargs.scale_values=False" \
     "no LayerNorm=$base:policy_kwargs.layer_norm=False" \
-    "SGD=$base:learning_rate=1e-5,policy_kwargs=dict(optimizer_class=th.optim.SGD)" \
+    "SGD=$base:learning_rate=1e-6,policy_kwargs=dict(optimizer_class=th.optim.SGD)" \
     "in sequence=$base:replay_buffer_kwargs.sequential=True" \
     "uniform behavior=$base:behavior=uniform" \
     "no random actions=$base:exploration_eps=0" \

@@ -29,12 +29,14 @@ Acrobot-v1:
 LunarLander-v3:
   n_timesteps: 100000
   policy: MlpPolicy
-  learning_rate: lin_1.5e-3
-  learning_starts: 2000
-  ent_coef: 0.03
-  bootstrap_grad_weight: 0.05
-  exploration_eps: lin_0.5_0.1_0.2
-  exploration_repeat: 8
+  learning_rate: lin_1e-3
+  train_freq: 16
+  gradient_steps: 4
+  beta: 1000000
+  ent_coef: 0.02
+  bootstrap_grad_weight: 0.1
+  exploration_eps: lin_0.3_0_0.5
+  policy_kwargs: dict(net_arch=dict(pi=[128, 128], qf=[256, 256]))
 
 MountainCar-v0:
   n_timesteps: 120000
@@ -52,10 +54,13 @@ MountainCar-v0:
 Pendulum-v1:
   n_timesteps: 10000
   policy: MlpPolicy
-  gamma: 0.98
   learning_rate: lin_3e-3
+  learning_starts: 500
   train_freq: 8
   gradient_steps: 16
+  n_steps: 2
+  ent_coef: 0.2
+  bootstrap_grad_weight: 0.05
   policy_kwargs: dict(net_arch=[64, 64])
 
 vac/Circle-v0: &table
