@@ -376,7 +376,8 @@ class VAC(ActorCriticAlgorithm):
         settings = self._sampling_settings()
         if self.n_steps == self._default_n_steps and self.formulation == "q":
             n_steps = 1 if self._countable else defaults.OFFLINE_N_STEPS[self._kind]
-            buffer._configure(**settings | {"n_steps": n_steps})
+            offline_settings: dict[str, Any] = settings | {"n_steps": n_steps}
+            buffer._configure(**offline_settings)
         self._conservatism, self._updater = conservatism, None
         try:
             train_on_buffer(
