@@ -15,7 +15,7 @@ from sb3_vac.configs import OWN_ALGOS, config_path, load_hyperparams, to_model_k
 
 CLASSES = {"vac": VAC, "vac_paper": VAC, "discrete_sac": DiscreteSAC, "npg": NPG}
 CIRCLE = "--env vac/Circle-v0 -n 120 --seed 0"
-QUICK = "--hyperparams learning_starts:100 batch_size:16"
+QUICK = "--hyperparams train_freq:4 learning_starts:100 batch_size:16"
 
 
 @pytest.fixture
