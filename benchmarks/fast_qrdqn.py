@@ -67,13 +67,11 @@ class FastQRDQN(QRDQN):
             following = self._quantiles(self._target, batch.next_observations.numpy())
             best = following[rows, :, self._greedy(following)]
             target = batch.rewards.numpy() + (1 - batch.dones.numpy()) * self.gamma * best
-            current, actions = (
-                self._quantiles(self._online, batch.observations.numpy()),
-                batch.actions.numpy(),
-            )
+            current = self._quantiles(self._online, batch.observations.numpy())
+            actions = batch.actions.numpy()[:, 0]
             deltas = block(network, 2, len(network.layers), 0, batch_size).reshape(current.shape)
             deltas[:] = 0
-            deltas[rows, :, actions[:, 0]] = _quantile_gradient(current[rows, :, actions[:, 0]], target)
+            deltas[rows, :, actions] = _quantile_gradient(current[rows, :, actions], target)
             backward(network, 0, batch_size, False)
             adam_step(network)
         self._n_updates += gradient_steps

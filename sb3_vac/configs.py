@@ -250,9 +250,11 @@ def _clean_schedule(key: str, value: Any) -> Any:
     prefix, *parts = text.split("_")
     numeric = all(_NUMBER.fullmatch(part) for part in parts)
     takes_auto, own = key in ("beta", "ent_coef"), key in _OWN_SCHEDULE_KEYS
-    if numeric and (prefix, len(parts)) in [("lin", 1), *[("auto", 0), ("auto", 1)] * takes_auto]:
+    if numeric and prefix == "auto" and takes_auto and len(parts) <= 1:
         return text
-    if numeric and own and (prefix, len(parts)) == ("lin", 3):
+    if numeric and prefix == "lin" and len(parts) == 1:
+        return text
+    if numeric and prefix == "lin" and own and len(parts) == 3:
         if not 0 < float(parts[2]) <= 1:
             raise ConfigError(f"{key}: the last number of {value!r} is a share of the run. Put it in (0, 1].")
         return text
