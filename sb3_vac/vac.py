@@ -11,18 +11,18 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 
-from sb3_vac import defaults
-from sb3_vac.base import ActorCriticAlgorithm
-from sb3_vac.checks import check_choice, check_flag, check_integer, check_number, scheduled
-from sb3_vac.kernels.residuals import Coefficients
+from sb3_vac.common.algorithm import ActorCriticAlgorithm
+from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number, scheduled
+from sb3_vac.inputs.spaces import CATEGORICAL
 from sb3_vac.objective import RESIDUAL_MODES
-from sb3_vac.offline import SpacesOnlyEnv, train_on_buffer
+from sb3_vac.offline.training import SpacesOnlyEnv, train_on_buffer
 from sb3_vac.policies import MlpPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
-from sb3_vac.spaces import CATEGORICAL
+from sb3_vac.settings import defaults
 from sb3_vac.updates.autograd import AutogradUpdater
 from sb3_vac.updates.compiled import NetworkUpdater, TableUpdater
 from sb3_vac.updates.coverage import why_not_compiled
+from sb3_vac.updates.residual_kernel import Coefficients
 
 SelfVAC = TypeVar("SelfVAC", bound="VAC")
 

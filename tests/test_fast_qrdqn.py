@@ -5,7 +5,7 @@ import yaml
 from sb3_contrib import QRDQN
 
 from benchmarks.fast_qrdqn import FastQRDQN
-from sb3_vac import configs
+from sb3_vac.zoo import configs
 
 
 def test_fast_qrdqn_takes_qrdqns_steps():

@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from sb3_vac.base import ActorCriticAlgorithm
+from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.policies import TabularPolicy
 
 

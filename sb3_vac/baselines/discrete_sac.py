@@ -17,8 +17,8 @@ from sb3_vac.baselines.base import Baseline
 from sb3_vac.baselines.sac_kernel import Settings
 from sb3_vac.baselines.sac_policies import TwinPolicy
 from sb3_vac.baselines.sac_updates import AutogradSAC, CompiledSAC, why_not_compiled
-from sb3_vac.checks import check_choice, check_integer, check_number, scheduled
-from sb3_vac.spaces import Categories
+from sb3_vac.inputs.checks import check_choice, check_integer, check_number, scheduled
+from sb3_vac.inputs.spaces import Categories
 
 SelfDiscreteSAC = TypeVar("SelfDiscreteSAC", bound="DiscreteSAC")
 

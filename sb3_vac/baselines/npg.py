@@ -9,7 +9,7 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedul
 
 from sb3_vac.baselines.base import Baseline
 from sb3_vac.baselines.npg_updates import NPGUpdater
-from sb3_vac.checks import check_number, scheduled
+from sb3_vac.inputs.checks import check_number, scheduled
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 

@@ -12,12 +12,12 @@ from sb3_vac.baselines.losses import largest_entropy, smaller_q
 from sb3_vac.baselines.sac_kernel import Networks, Settings, step_temperature, update_sac
 from sb3_vac.baselines.sac_policies import TwinPolicy
 from sb3_vac.baselines.tables import first_visits, table_actor_loss, visit_factors
+from sb3_vac.inputs.spaces import Observations
 from sb3_vac.kernels.mlp import evaluate
 from sb3_vac.objective import soft_value
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.distributions import CategoricalActions
 from sb3_vac.replay.batch import Batch
-from sb3_vac.spaces import Observations
 from sb3_vac.updates.autograd import NOT_FINITE, actor_outputs, step_if_finite, to_tensor
 from sb3_vac.updates.compiled import _make_encoder
 from sb3_vac.updates.coverage import _head_obstacle

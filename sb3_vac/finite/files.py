@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sb3_vac.finite.linear import Matrix
-from sb3_vac.npz import read_npz
+from sb3_vac.inputs.npz import read_npz
 
 FORMAT_VERSION = 1
 _CSR = ("data", "indices", "indptr")

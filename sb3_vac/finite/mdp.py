@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.special import entr
 
 from sb3_vac.finite import checks, files, linear, toy_text
-from sb3_vac.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 
 
 class FiniteMDP:

@@ -66,7 +66,7 @@ def solve_vac(
     :param max_iter: Most iterations.
     """
     # Importing numba takes longer than most exact solves.
-    from sb3_vac.kernels.finite import iterate
+    from sb3_vac.finite.kernel import iterate
 
     if not (isinstance(beta, str) and beta == "auto"):
         beta = checks.number("beta", beta)

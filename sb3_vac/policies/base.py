@@ -10,7 +10,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
-from sb3_vac.checks import check_choice, check_format_version
+from sb3_vac.inputs.checks import check_choice, check_format_version
 from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
 
 

@@ -7,8 +7,8 @@ import torch as th
 from gymnasium import spaces
 from torch.nn import functional as F
 
-from sb3_vac.kernels.gaussian import LOG_STD_MAX, LOG_STD_MIN
-from sb3_vac.spaces import Categories
+from sb3_vac.inputs.spaces import Categories
+from sb3_vac.updates.gaussian_kernel import LOG_STD_MAX, LOG_STD_MIN
 
 # Finite, so that 0 · log 0 is 0 and not NaN.
 _MASKED = -1e30

@@ -15,7 +15,7 @@ from stable_baselines3.common.torch_layers import (
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
-from sb3_vac.checks import check_flag, check_integer
+from sb3_vac.inputs.checks import check_flag, check_integer
 from sb3_vac.policies.base import Head, VACPolicy
 from sb3_vac.policies.distributions import GaussianActions
 

@@ -9,9 +9,9 @@ from gymnasium import spaces
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
-from sb3_vac.checks import check_flag
+from sb3_vac.inputs.checks import check_flag
+from sb3_vac.inputs.spaces import Categories
 from sb3_vac.policies.base import Head, VACPolicy
-from sb3_vac.spaces import Categories
 
 _MAX_ENTRIES = 200_000_000
 

@@ -7,7 +7,7 @@ import numpy as np
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_vac.spaces import map_observations
+from sb3_vac.inputs.spaces import map_observations
 
 
 @dataclass(slots=True)

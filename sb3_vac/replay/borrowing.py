@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.spaces import Categories, Observations
+from sb3_vac.inputs.spaces import Categories, Observations
 
 
 class Borrower:

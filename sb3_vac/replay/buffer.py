@@ -9,15 +9,15 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_vac.checks import check_choice, check_flag, check_format_version, check_integer, check_number
-from sb3_vac.kernels.lookahead import CONTINUES, TERMINAL, UNUSABLE, find_lenders, walk
+from sb3_vac.inputs.checks import check_choice, check_flag, check_format_version, check_integer, check_number
+from sb3_vac.inputs.spaces import arrays, has_images, is_categorical, is_countable, map_observations
 from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.borrowing import Borrower
+from sb3_vac.replay.lookahead import CONTINUES, TERMINAL, UNUSABLE, find_lenders, walk
 from sb3_vac.replay.revisits import RevisitIndex, hash_rows
-from sb3_vac.spaces import arrays, has_images, is_categorical, is_countable, map_observations
 
 if TYPE_CHECKING:
-    from sb3_vac.replay.logged import Log
+    from sb3_vac.offline.reading import Log
 
 FORMAT_VERSION = 1
 SECOND_SAMPLES = ("auto", "same", "bff", "bff_matched", "revisit")

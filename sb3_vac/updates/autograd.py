@@ -8,11 +8,11 @@ import numpy as np
 import torch as th
 
 from sb3_vac import objective
-from sb3_vac.kernels.residuals import Coefficients
+from sb3_vac.inputs.spaces import Observations, map_observations
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
 from sb3_vac.replay.batch import Batch
-from sb3_vac.spaces import Observations, map_observations
+from sb3_vac.updates.residual_kernel import Coefficients
 
 NOT_FINITE = (
     "The loss or its gradient is NaN or infinite, so training stopped before this update touched the "

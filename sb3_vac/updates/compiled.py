@@ -7,18 +7,18 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
 
-from sb3_vac.kernels.categorical import Choices
-from sb3_vac.kernels.gaussian import update_gaussian
+from sb3_vac.inputs.spaces import Categories, Observations
 from sb3_vac.kernels.mlp import evaluate
-from sb3_vac.kernels.networks import update_categorical
-from sb3_vac.kernels.residuals import Coefficients, Transitions
-from sb3_vac.kernels.tables import update_tables
 from sb3_vac.policies import MlpPolicy, TabularPolicy
 from sb3_vac.policies.distributions import CategoricalActions
 from sb3_vac.replay.batch import Batch
-from sb3_vac.spaces import Categories, Observations
 from sb3_vac.updates.autograd import NOT_FINITE
+from sb3_vac.updates.categorical_kernel import Choices
 from sb3_vac.updates.flat import FlatNetwork
+from sb3_vac.updates.gaussian_kernel import update_gaussian
+from sb3_vac.updates.network_kernel import update_categorical
+from sb3_vac.updates.residual_kernel import Coefficients, Transitions
+from sb3_vac.updates.table_kernel import update_tables
 
 _NO_MASKS = np.empty((0, 0), bool)
 _NO_GROUPS = np.empty(0, np.int64)

@@ -12,7 +12,7 @@ import rl_zoo3.utils
 from rl_zoo3 import ALGOS
 from rl_zoo3.exp_manager import ExperimentManager
 
-from sb3_vac.configs import (
+from sb3_vac.zoo.configs import (
     RUN_KEYS,
     ConfigError,
     clean_hyperparams,

@@ -12,8 +12,8 @@ from rl_zoo3.exp_manager import ExperimentManager
 from rl_zoo3.hyperparams_opt import HYPERPARAMS_CONVERTER, HYPERPARAMS_SAMPLER
 
 from sb3_vac import NPG, VAC, DiscreteSAC
-from sb3_vac.configs import OWN_ALGOS
 from sb3_vac.zoo import search
+from sb3_vac.zoo.configs import OWN_ALGOS
 from sb3_vac.zoo.hyperparams import StoreTyped, read_hyperparameters
 
 

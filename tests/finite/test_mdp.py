@@ -213,5 +213,5 @@ def test_bad_files_are_refused(tmp_path, change, message):
 
 
 def test_imports_no_torch():
-    code = "import sys, sb3_vac.finite.command, sb3_vac.kernels.finite; assert 'torch' not in sys.modules"
+    code = "import sys, sb3_vac.cli.solve, sb3_vac.finite.kernel; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

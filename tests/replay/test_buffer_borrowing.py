@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sb3_vac import BFFReplayBuffer
-from sb3_vac.spaces import map_observations
+from sb3_vac.inputs.spaces import map_observations
 from tests.helpers import CHOICES, STATES, VECTOR
 
 INTEGERS = [np.int8, np.uint8, np.int16, np.int32, np.uint32, np.int64, np.uint64]

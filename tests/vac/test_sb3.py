@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from sb3_vac import VAC, BFFReplayBuffer
-from sb3_vac.spaces import arrays
+from sb3_vac.inputs.spaces import arrays
 from tests.helpers import (
     STATES,
     TORQUES,

@@ -11,7 +11,7 @@ import yaml
 from stable_baselines3.common.save_util import load_from_pkl
 
 from sb3_vac import NPG, VAC, DiscreteSAC
-from sb3_vac.configs import OWN_ALGOS, config_path, load_hyperparams, to_model_kwargs
+from sb3_vac.zoo.configs import OWN_ALGOS, config_path, load_hyperparams, to_model_kwargs
 
 CLASSES = {"vac": VAC, "vac_paper": VAC, "discrete_sac": DiscreteSAC, "npg": NPG}
 CIRCLE = "--env vac/Circle-v0 -n 120 --seed 0"

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from sb3_vac import configs
 from sb3_vac.experiments.compare.errors import CompareError
 from sb3_vac.experiments.compare.records import Run
+from sb3_vac.zoo import configs
 
 # SB3 is imported late: a report on finished runs needs no torch.
 if TYPE_CHECKING:

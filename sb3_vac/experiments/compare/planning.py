@@ -5,7 +5,6 @@ from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
 
-from sb3_vac.configs import ConfigError
 from sb3_vac.experiments.compare.building import make_callbacks, make_model, make_venv
 from sb3_vac.experiments.compare.errors import CompareError, describe
 from sb3_vac.experiments.compare.records import Run
@@ -13,6 +12,7 @@ from sb3_vac.experiments.compare.summary import Comparison, Entrant
 from sb3_vac.experiments.compare.task import parse_env_kwargs, resolve_task
 from sb3_vac.experiments.compare.user_code import import_user_module, make_importable
 from sb3_vac.experiments.compare.variants import resolve_variant
+from sb3_vac.zoo.configs import ConfigError
 
 _POINTS = 20
 # A deterministic policy may never end an episode of an env that has no time limit.

@@ -10,11 +10,11 @@ from typing import Any
 
 import gymnasium as gym
 
-from sb3_vac import configs
 from sb3_vac.experiments.compare.assignments import parse_assignments, parse_value, refuse_repeats
 from sb3_vac.experiments.compare.building import ALGORITHMS
 from sb3_vac.experiments.compare.errors import CompareError
 from sb3_vac.experiments.compare.task import Task
+from sb3_vac.zoo import configs
 
 _SYNTAX = re.compile(
     r"(?:(?P<label>[^=:@]+)=)?(?P<algo>[\w.-]+)(?:@(?P<source>(?:[A-Za-z]:[\\/])?[^:]+))?(?::(?P<overrides>.+))?"

@@ -7,7 +7,7 @@ from sb3_vac.experiments.paper import claims
 from sb3_vac.experiments.paper.claims import MODEL_BASED_BETAS, MODEL_FREE_BETAS, SIZES, Claim, Curves
 from sb3_vac.experiments.paper.setups import ModelBased, ModelFree, NaturalGradient, Setup
 from sb3_vac.experiments.paper.tasks import Task
-from sb3_vac.kernels.paper_walk import SECOND_SAMPLES
+from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from sb3_vac.experiments.paper.tasks import GAMMA, Task, distance, load, regularised_policy
-from sb3_vac.kernels.paper_updates import NEGATIVE_WEIGHTS, run_model_based, run_npg, run_vac
-from sb3_vac.kernels.paper_walk import SECOND_SAMPLES, start_walk
+from sb3_vac.experiments.paper.update_kernels import NEGATIVE_WEIGHTS, run_model_based, run_npg, run_vac
+from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES, start_walk
 
 BATCH_SIZE = 1000
 _INTERVALS = 200

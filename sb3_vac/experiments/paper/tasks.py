@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
+from sb3_vac.experiments.paper.walk_kernels import Torus, make_torus
 from sb3_vac.finite import FiniteMDP, solve_exact
-from sb3_vac.kernels.paper_walk import Torus, make_torus
 from vac_envs import CircleEnv, GridEnv
 
 # The paper gives no discount.

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from sb3_vac.experiments.compare.command import main
+from sb3_vac.cli.compare import main
 from tests.experiments.compare.support import TINY, saved_runs, write_user_env
 
 distributed = pytest.importorskip("distributed")

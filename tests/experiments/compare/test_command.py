@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from sb3_vac.experiments.compare.command import main
+from sb3_vac.cli.compare import main
 from sb3_vac.experiments.compare.records import save_result
 from tests.experiments.compare.support import TINY, make_result, planned, saved_runs, write_user_env
 

@@ -7,7 +7,8 @@ import pytest
 from PIL import Image
 
 from sb3_vac import cli
-from sb3_vac.experiments.paper import command, folder, plots
+from sb3_vac.cli import reproduce as command
+from sb3_vac.experiments.paper import folder, plots
 from sb3_vac.experiments.paper.figures import FIGURES
 
 

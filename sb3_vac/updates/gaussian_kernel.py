@@ -4,8 +4,8 @@ import numpy as np
 
 from sb3_vac.kernels.jit import kernel
 from sb3_vac.kernels.mlp import Mlp, backward, block, copy_rows, forward
-from sb3_vac.kernels.networks import feed_actor, step_if_finite
-from sb3_vac.kernels.residuals import Coefficients, Transitions, add_entropy, residual_terms, start_rows
+from sb3_vac.updates.network_kernel import feed_actor, step_if_finite
+from sb3_vac.updates.residual_kernel import Coefficients, Transitions, add_entropy, residual_terms, start_rows
 
 LOG_STD_MIN, LOG_STD_MAX = -10.0, 2.0
 

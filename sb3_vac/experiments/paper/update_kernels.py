@@ -5,8 +5,8 @@ Each `run_*` updates its tables in place and returns the policy after each of `m
 
 import numpy as np
 
+from sb3_vac.experiments.paper.walk_kernels import Torus, Walk, next_batch
 from sb3_vac.kernels.jit import kernel
-from sb3_vac.kernels.paper_walk import Torus, Walk, next_batch
 
 # What multiplies the actor's gradient where a state's residual is not positive.
 NEGATIVE_WEIGHTS = {"vanilla": 1.0, "clip": 0.0, "flip": -1.0}

@@ -7,9 +7,9 @@ from stable_baselines3.common.logger import Logger
 
 from sb3_vac import VAC
 from sb3_vac.experiments.paper.tasks import GAMMA, Task, load
+from sb3_vac.experiments.paper.update_kernels import NEGATIVE_WEIGHTS, run_model_based, run_npg, run_vac
+from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES, next_batch, start_walk
 from sb3_vac.finite import solve_vac
-from sb3_vac.kernels.paper_updates import NEGATIVE_WEIGHTS, run_model_based, run_npg, run_vac
-from sb3_vac.kernels.paper_walk import SECOND_SAMPLES, next_batch, start_walk
 
 BATCH = 200
 ONE_STEP = np.array([0, 1])

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sb3_vac.kernels.categorical import BAD_ACTOR, sample_columns
-from sb3_vac.kernels.gaussian import LOG_STD_MAX, LOG_STD_MIN
 from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
+from sb3_vac.updates.categorical_kernel import BAD_ACTOR, sample_columns
+from sb3_vac.updates.gaussian_kernel import LOG_STD_MAX, LOG_STD_MIN
 
 _NO_MASKS = np.empty((0, 0), bool)
 

@@ -13,7 +13,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
 
-from sb3_vac import VAC, defaults
+from sb3_vac import VAC
+from sb3_vac.settings import defaults
 from tests.helpers import (
     CHOICES,
     IMAGE,

@@ -92,7 +92,7 @@ _Loader.add_implicit_resolver(
 def config_path(algo: str) -> Path:
     """The file that holds an algorithm's settings: one of ours, or the installed Zoo's."""
     if algo in OWN_ALGOS:
-        package = Path(__file__).resolve().parent
+        package = Path(__file__).resolve().parents[1]
         # A wheel carries the folder inside the package; a checkout keeps it beside it.
         folder = package / "zoo_configs"
         return (folder if folder.is_dir() else package.parent / "zoo_configs") / f"{algo}.yml"

@@ -18,7 +18,7 @@ from sb3_vac.finite.exact import ConvergenceWarning, Solution, action_gaps, solv
 from sb3_vac.finite.files import write_npz
 from sb3_vac.finite.mdp import FiniteMDP
 from sb3_vac.finite.variational import NEGATIVE_WEIGHTS, VACSolution, solve_vac
-from sb3_vac.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 
 _ENV_GAMMA = 0.9
 _VAC_FLAGS = ("beta", "residual_mode")

@@ -11,10 +11,10 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
-from sb3_vac.kernels.lookahead import UNUSABLE
-from sb3_vac.npz import read_npz
+from sb3_vac.inputs.npz import read_npz
+from sb3_vac.offline.arrays import ROUNDING, refuse_rows
 from sb3_vac.replay.buffer import BFFReplayBuffer
-from sb3_vac.replay.logged_arrays import ROUNDING, refuse_rows
+from sb3_vac.replay.lookahead import UNUSABLE
 
 Columns = dict[str, Any]
 

@@ -16,8 +16,15 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.utils import update_learning_rate
 
-from sb3_vac.checks import check_choice, check_format_version, check_integer, check_number, scheduled
-from sb3_vac.collection import CollectingAlgorithm
+from sb3_vac.common.collection import CollectingAlgorithm
+from sb3_vac.inputs.checks import check_choice, check_format_version, check_integer, check_number, scheduled
+from sb3_vac.inputs.spaces import (
+    CATEGORICAL,
+    arrays,
+    check_action_space,
+    check_observation_space,
+    is_countable,
+)
 from sb3_vac.kernels.encoding import group_rows
 from sb3_vac.policies import CnnPolicy, MlpPolicy, MultiInputPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
@@ -26,7 +33,6 @@ from sb3_vac.replay.batch import Batch, sample_foreign
 from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.replay.buffer import MASKS_NEED_REAL_STATES, SECOND_SAMPLES, BFFReplayBuffer
 from sb3_vac.replay.revisits import hash_rows
-from sb3_vac.spaces import CATEGORICAL, arrays, check_action_space, check_observation_space, is_countable
 
 FORMAT_VERSION = 1
 # Minibatches are sampled together, up to about this many observation entries.
@@ -344,7 +350,7 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
 
     def _buffer_from_log(self, data: Any) -> BFFReplayBuffer:
         """A new buffer that holds all of `data`, however small `buffer_size` is."""
-        from sb3_vac.replay.logged import read_log  # only logged data needs the readers
+        from sb3_vac.offline.reading import read_log  # only logged data needs the readers
 
         log = read_log(data, self.observation_space, self.action_space)
         if self.formulation == "v" and log.behavior_probs is None:

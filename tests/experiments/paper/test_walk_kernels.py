@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from sb3_vac.experiments.paper.tasks import Task, load
-from sb3_vac.kernels.paper_walk import SECOND_SAMPLES, next_batch, start_walk
+from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES, next_batch, start_walk
 
 TASKS = [Task((5,), 1), Task((55,), 2), Task((3, 4), 0.7)]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sb3_vac.replay.logged_arrays import Observations
+from sb3_vac.offline.arrays import Observations
 
 _SAMPLE = 2000  # rows compared when estimating what shuffled rows would look like
 _BLOCK_BYTES = 2**24

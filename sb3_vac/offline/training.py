@@ -11,7 +11,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.utils import configure_logger
 from tqdm.auto import tqdm
 
-from sb3_vac.base import ActorCriticAlgorithm
+from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.replay.buffer import BFFReplayBuffer
 
 

@@ -11,12 +11,12 @@ from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.type_aliases import Schedule
 
-from sb3_vac.checks import scheduled
-from sb3_vac.exploration import Explorer
+from sb3_vac.common.exploration import Explorer
+from sb3_vac.inputs.checks import scheduled
+from sb3_vac.inputs.spaces import arrays, map_observations
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.distributions import CategoricalActions
 from sb3_vac.replay.buffer import BFFReplayBuffer
-from sb3_vac.spaces import arrays, map_observations
 from sb3_vac.updates.autograd import actor_outputs
 
 

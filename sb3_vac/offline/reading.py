@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.replay.logged_arrays import (
+from sb3_vac.offline.arrays import (
     Observations,
     read_actions,
     read_flags,
@@ -17,8 +17,8 @@ from sb3_vac.replay.logged_arrays import (
     read_observations,
     refuse_rows,
 )
-from sb3_vac.replay.logged_order import find_continues, looks_shuffled
-from sb3_vac.replay.logged_sources import Columns, read_columns
+from sb3_vac.offline.order import find_continues, looks_shuffled
+from sb3_vac.offline.sources import Columns, read_columns
 
 _OTHER_NAMES = {
     "observations": ("observation", "obs"),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_vac.kernels.jit import kernel
-from sb3_vac.kernels.residuals import Coefficients, Transitions, add_entropy, residual_terms
+from sb3_vac.updates.residual_kernel import Coefficients, Transitions, add_entropy, residual_terms
 
 # Smaller probabilities count as 0, which keeps denormal numbers out of the matrix products.
 _LOG_NEGLIGIBLE = -40.0

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sb3_vac.kernels.categorical import Choices, head_gradients
 from sb3_vac.kernels.jit import kernel
 from sb3_vac.kernels.mlp import Mlp, adam_step, backward, block, copy_rows, forward, is_finite
-from sb3_vac.kernels.residuals import OBJECTIVE, Coefficients, Transitions, start_rows
+from sb3_vac.updates.categorical_kernel import Choices, head_gradients
+from sb3_vac.updates.residual_kernel import OBJECTIVE, Coefficients, Transitions, start_rows
 
 
 @kernel

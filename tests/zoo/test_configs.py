@@ -9,7 +9,7 @@ import yaml
 from stable_baselines3 import HerReplayBuffer
 from torch import nn
 
-from sb3_vac.configs import ConfigError, config_path, load_hyperparams, to_model_kwargs
+from sb3_vac.zoo.configs import ConfigError, config_path, load_hyperparams, to_model_kwargs
 
 TYPED = """\
 # réglages
@@ -166,7 +166,7 @@ def test_the_zoos_own_entries_keep_their_values(algo):
 def test_needs_neither_the_zoo_nor_torch():
     code = (
         "import sys; sys.modules['rl_zoo3'] = sys.modules['torch'] = None\n"
-        "from sb3_vac.configs import load_hyperparams\n"
+        "from sb3_vac.zoo.configs import load_hyperparams\n"
         "print(load_hyperparams('vac_paper', 'vac/Circle-v0')['policy']); load_hyperparams('dqn', 'x')"
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

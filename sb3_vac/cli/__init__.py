@@ -12,9 +12,9 @@ _COMMANDS = {
     "train": ("sb3_vac.zoo", "train", "train an agent with the RL Zoo"),
     "enjoy": ("sb3_vac.zoo", "enjoy", "run an agent trained with the RL Zoo"),
     "tune": ("sb3_vac.zoo", "tune", "search hyperparameters with the RL Zoo and Optuna"),
-    "compare": ("sb3_vac.experiments.compare.command", "main", "compare algorithms and write a report"),
-    "reproduce": ("sb3_vac.experiments.paper.command", "main", "redraw the paper's figures"),
-    "solve": ("sb3_vac.finite.command", "main", "solve a finite MDP from its model"),
+    "compare": ("sb3_vac.cli.compare", "main", "compare algorithms and write a report"),
+    "reproduce": ("sb3_vac.cli.reproduce", "main", "redraw the paper's figures"),
+    "solve": ("sb3_vac.cli.solve", "main", "solve a finite MDP from its model"),
     "benchmark": ("sb3_vac.experiments.benchmark", "main", "measure speed beside DQN and SAC"),
 }
 
@@ -33,7 +33,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     module, function, _ = _COMMANDS[parser.parse_args(arguments[:1]).command]
     return getattr(import_module(module), function)(arguments[1:]) or 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

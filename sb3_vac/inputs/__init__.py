@@ -1,0 +1,1 @@
+"""Checks and readers for what users hand over: arguments, spaces and files. Internal."""

@@ -1,0 +1,1 @@
+"""What the user gave, and what it resolves to. Internal."""
