@@ -1,6 +1,5 @@
 """Variational Actor-Critic as a Stable-Baselines3 algorithm."""
 
-import warnings
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -12,10 +11,10 @@ from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
-from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number, scheduled
+from sb3_vac.inputs.checks import check_choice, check_flag, check_number, scheduled
 from sb3_vac.inputs.spaces import CATEGORICAL
 from sb3_vac.objective import RESIDUAL_MODES
-from sb3_vac.offline.training import SpacesOnlyEnv, train_on_buffer
+from sb3_vac.offline.mixin import OfflineMixin
 from sb3_vac.policies import MlpPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.settings import defaults
@@ -27,7 +26,7 @@ from sb3_vac.updates.residual_kernel import Coefficients
 SelfVAC = TypeVar("SelfVAC", bound="VAC")
 
 
-class VAC(ActorCriticAlgorithm):
+class VAC(OfflineMixin, ActorCriticAlgorithm):
     """Variational Actor-Critic (Zhu and Ying, arXiv 2108.01215).
 
     One objective, a residual-weighted actor and no target network. The arguments not listed are those of
@@ -153,19 +152,6 @@ class VAC(ActorCriticAlgorithm):
         settings["policy_kwargs"] = defaults.PAPER_POLICY[kind] | (kwargs.get("policy_kwargs") or {})
         settings["replay_buffer_kwargs"] = {"sequential": True} | (kwargs.get("replay_buffer_kwargs") or {})
         return cls(policy, env, **settings)
-
-    @classmethod
-    def from_spaces(
-        cls: type[SelfVAC],
-        policy: str | type[VACPolicy],
-        observation_space: spaces.Space,
-        action_space: spaces.Space,
-        **kwargs: Any,
-    ) -> SelfVAC:
-        """A model with no env, for `learn_offline`. `set_env` gives it one later."""
-        model = cls(policy, SpacesOnlyEnv(observation_space, action_space), **kwargs)
-        model.env = None
-        return model
 
     # ---- set-up
 
@@ -344,60 +330,3 @@ class VAC(ActorCriticAlgorithm):
         return super().learn(
             total_timesteps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
         )
-
-    def learn_offline(
-        self: SelfVAC,
-        data: Any,
-        gradient_steps: int,
-        callback: MaybeCallback = None,
-        log_interval: int | None = 1000,
-        tb_log_name: str = "VAC",
-        reset_num_timesteps: bool = True,
-        progress_bar: bool = False,
-        *,
-        conservatism: float = 0.0,
-    ) -> SelfVAC:
-        """Train on logged transitions alone. Each gradient step counts as one timestep.
-
-        If the replay buffer is empty, the log stays in it for a later `learn()`.
-
-        :param data: a mapping of arrays, an .npz of them, an SB3 replay buffer or its saved file, or a
-            Minari dataset
-        :param log_interval: gradient steps between log dumps
-        :param conservatism: how strongly to prefer the logged actions; try 1 on a narrow log
-        """
-        gradient_steps = check_integer("gradient_steps", gradient_steps, 0)
-        conservatism = check_number("conservatism", conservatism)
-        if log_interval is not None:
-            check_integer("log_interval", log_interval, 1)
-        if conservatism and (self.formulation == "v" or self.backend == "compiled"):
-            raise ValueError("conservatism needs formulation='q' and a backend of 'auto' or 'autograd'.")
-        buffer = self._buffer_from_log(data)
-        settings = self._sampling_settings()
-        if self.n_steps == self._default_n_steps and self.formulation == "q":
-            n_steps = 1 if self._countable else defaults.OFFLINE_N_STEPS[self._kind]
-            offline_settings: dict[str, Any] = settings | {"n_steps": n_steps}
-            buffer._configure(**offline_settings)
-        self._conservatism, self._updater = conservatism, None
-        try:
-            train_on_buffer(
-                self,
-                buffer,
-                gradient_steps,
-                callback,
-                log_interval,
-                tb_log_name,
-                reset_num_timesteps,
-                progress_bar,
-            )
-        finally:
-            self._conservatism, self._updater = 0.0, None
-        if self._uses_bff_buffer() and self.replay_buffer is not None and self.replay_buffer.size() == 0:
-            if buffer.buffer_size > self.replay_buffer.buffer_size:
-                warnings.warn(
-                    f"The log is larger than buffer_size={self.buffer_size:,}, so the buffer grew to fit it.",
-                    stacklevel=2,
-                )
-            buffer._configure(**settings)
-            self.replay_buffer = buffer
-        return self
