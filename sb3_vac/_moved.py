@@ -32,6 +32,8 @@ MOVED = {
     "kernels.categorical": "updates.categorical_kernel",
     "finite.command": "cli.solve",
     "experiments.paper.command": "cli.reproduce",
+    "experiments.compare.assignments": "inputs.assignments",
+    "experiments.compare.flags": "cli.compare",
     "experiments.compare.command": "cli.compare",
 }
 

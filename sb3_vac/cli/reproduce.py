@@ -6,13 +6,12 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from tqdm import tqdm
-
+from sb3_vac.cli.text import show
+from sb3_vac.experiments.cores import usable_cores
 from sb3_vac.experiments.paper.figures import FIGURES
 from sb3_vac.experiments.paper.folder import Folder, FolderError
 from sb3_vac.experiments.paper.page import PAPER_RUNS, statement, verdict
-from sb3_vac.experiments.paper.running import simulate
-from sb3_vac.experiments.paper.setups import Measures, Setup
+from sb3_vac.experiments.paper.running import reproduce
 
 _QUICK_RUNS = 10
 
@@ -24,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     numbers = sorted(set(arguments.figure or FIGURES))
     try:
         folder = Folder(Path(os.path.expanduser(arguments.out)), runs, arguments.seed)
-        _reproduce(folder, numbers, arguments.jobs or _cores())
+        reproduce(folder, numbers, arguments.jobs or usable_cores())
     except FolderError as error:
         print(f"sb3-vac reproduce: error: {error}", file=sys.stderr)
         return 2
@@ -38,27 +37,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _reproduce(folder: Folder, numbers: list[int], jobs: int) -> None:
-    stored = {number: folder.stored(number, FIGURES[number]) for number in numbers}
-    # Some curves appear in two figures.
-    known: dict[Setup, Measures] = {}
-    for number, curves in stored.items():
-        if curves:
-            print(f"Figure {number}: using the runs already in {folder.path}.", file=sys.stderr)
-            known |= {setup: curves[name] for name, setup in FIGURES[number].setups.items()}
-    missing = {setup for number in numbers for setup in FIGURES[number].setups.values()} - known.keys()
-    seeds = range(folder.seed, folder.seed + folder.runs)
-    total = folder.runs * sum(setup.steps for setup in missing)
-    interval = 0.2 if sys.stderr.isatty() else 10  # A log file gets every refresh.
-    with tqdm(total=total, unit="step", unit_scale=True, mininterval=interval, disable=not total) as bar:
-        for number in numbers:
-            setups = FIGURES[number].setups
-            bar.set_description(f"Figure {number}")
-            new = [setup for setup in setups.values() if setup not in known]
-            known |= simulate(new, seeds, jobs, lambda setup: bar.update(setup.steps))
-            folder.save(number, FIGURES[number], {name: known[setup] for name, setup in setups.items()})
-
-
 def _print_verdicts(folder: Folder, numbers: list[int]) -> None:
     lines = []
     for number in numbers:
@@ -69,13 +47,7 @@ def _print_verdicts(folder: Folder, numbers: list[int]) -> None:
     if folder.runs < PAPER_RUNS:
         lines.append(f"Runs a curve: {folder.runs}. The paper has {PAPER_RUNS}, so a verdict can differ.")
     lines.append(f"Pictures, data and claims: {folder.page}")
-    # Not every console has Greek letters.
-    encoding = sys.stdout.encoding or "utf-8"
-    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    show(*lines)
 
 
 def _at_least(lowest: int) -> Callable[[str], int]:

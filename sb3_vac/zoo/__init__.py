@@ -4,9 +4,27 @@ import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
 
+from sb3_vac.inputs.extras import missing_extra
+
 __all__ = ["enjoy", "register", "train", "tune"]
 
-_MISSING = 'The RL Zoo is not installed. Install it with: pip install "sb3-vac[zoo]"'
+_COMMON_FLAGS = """\
+  --env ID                  a Gymnasium id (default: CartPole-v1)
+  --algo NAME               vac (default), vac_paper, discrete_sac, npg, or one of the Zoo's
+  -n STEPS                  environment steps
+  -f FOLDER                 the folder of the runs (default: logs)
+  --env-kwargs KEY=VALUE    arguments of the env; KEY:VALUE works too
+  --gym-packages MODULE     modules that register envs
+"""
+_TRAINING_FLAGS = """\
+  --hyperparams KEY=VALUE   arguments of the algorithm
+  --conf-file FILE          your own config
+"""
+_FLAGS = {
+    "train": _TRAINING_FLAGS + "  -i MODEL.zip              go on training this model\n",
+    "tune": _TRAINING_FLAGS + "  --n-trials N              settings to try\n",
+    "enjoy": "  --no-render               open no window\n",
+}
 
 
 def register() -> None:
@@ -15,7 +33,7 @@ def register() -> None:
     Call it before the Zoo's `train()` or `enjoy()`. Calling it again does nothing.
     """
     if find_spec("rl_zoo3") is None:
-        raise ImportError(_MISSING)
+        raise ImportError(missing_extra("zoo", "register()"))
     from sb3_vac.zoo.registry import register_algorithms
 
     register_algorithms()
@@ -37,9 +55,15 @@ def tune(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(command: str, argv: Sequence[str] | None) -> int:
-    if find_spec("rl_zoo3") is None:
-        print(f"sb3-vac {command}: error: {_MISSING}", file=sys.stderr)
-        return 1
-    from sb3_vac.zoo.commands import run
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    if find_spec("rl_zoo3") is not None:
+        from sb3_vac.zoo.commands import run
 
-    return run(command, list(sys.argv[1:] if argv is None else argv))
+        return run(command, arguments)
+    missing = missing_extra("zoo", "This command")
+    if {"-h", "--help"} & set(arguments):
+        print(f"usage: sb3-vac {command} [FLAGS]\n\nRuns the RL Zoo's script. Its most used flags:")
+        print(f"{_COMMON_FLAGS}{_FLAGS[command]}\n{missing}\nThis help will then list every flag.")
+        return 0
+    print(f"sb3-vac {command}: error: {missing}", file=sys.stderr)
+    return 1

@@ -1,9 +1,11 @@
 """Run the Zoo's scripts as `sb3-vac` subcommands: our defaults, and errors without a traceback."""
 
 import argparse
+import inspect
 import os
 import shutil
 import sys
+import warnings
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,8 +14,12 @@ from unittest.mock import patch
 
 from rl_zoo3 import ALGOS
 from rl_zoo3.exp_manager import ExperimentManager
+from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_vac.inputs.extras import missing_extra
+from sb3_vac.zoo.configs import ConfigError, Entry
 from sb3_vac.zoo.hyperparams import read_hyperparameters
+from sb3_vac.zoo.masks import has_masks, takes_masks
 from sb3_vac.zoo.registry import register_algorithms
 
 # command: (the Zoo's script, flags placed before the user's, which therefore override them)
@@ -27,8 +33,20 @@ _SCRIPTS = {
 class _Manager(ExperimentManager):
     """Reads every algorithm's config as typed, fails early, and leaves no empty run behind."""
 
+    config_entry: Entry | None = None
+
     def read_hyperparameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
         return read_hyperparameters(self)
+
+    def create_envs(self, *args: Any, **kwargs: Any) -> VecEnv:
+        env = super().create_envs(*args, **kwargs)
+        if has_masks(env) and not takes_masks(inspect.unwrap(ALGOS[self.algo])):
+            warnings.warn(
+                f"{self.algo} cannot use the env's action_masks(), so it will take masked actions. "
+                "vac, discrete_sac and npg keep to the masks.",
+                stacklevel=1,
+            )
+        return env
 
     def setup_experiment(self) -> Any:
         folder = Path(self.save_path)
@@ -38,6 +56,11 @@ class _Manager(ExperimentManager):
             if result is None:
                 self._check_search()
             return result
+        except (ValueError, TypeError) as error:
+            entry = None if isinstance(error, ConfigError) else self.config_entry
+            if entry and (place := entry.blame(str(error))):
+                raise ConfigError(f"{error}{place}") from error
+            raise
         finally:
             # `enjoy` would take the folder of a search, or of a run that never started, for the latest run.
             if is_ours and not Path(self.params_path, "config.yml").exists():
@@ -45,7 +68,7 @@ class _Manager(ExperimentManager):
 
     def _check_search(self) -> None:
         if find_spec("pandas") is None:
-            raise ImportError("The Zoo writes its tuning report with pandas. Install it: pip install pandas")
+            raise ImportError(missing_extra("zoo", "The tuning report, which is written with pandas,"))
         env = self.create_envs(1, no_log=True)
         try:
             ALGOS[self.algo](env=env, device=self.device, **self._hyperparams)

@@ -1,21 +1,24 @@
 """Hyperparameter files in the RL Zoo's format, read without importing the Zoo."""
 
-import codecs
 import difflib
 import importlib
 import importlib.util
-import math
 import os
 import re
 import runpy
+import sys
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import yaml
+
+from sb3_vac.inputs.assignments import WORDS
+from sb3_vac.inputs.extras import missing_extra
+from sb3_vac.zoo.yaml_files import ConfigError, read_yaml
 
 OWN_ALGOS = ("vac", "vac_paper", "discrete_sac", "npg")
 # Keys that describe the run and its env. Whoever builds the env honours or refuses them.
@@ -52,41 +55,30 @@ _CHOICES = {
     "backend": ("auto", "compiled", "autograd"),
 }
 _POLICIES = ("MlpPolicy", "CnnPolicy", "MultiInputPolicy", "TabularPolicy")
-_WORDS = {"none": None, "null": None, "true": True, "false": False, "yes": True, "no": False}
-_NUMBER = re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
-# What word processors and web pages put in place of spaces, quotes and minus signs.
-_TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2018\u2019\u201c\u201d\u2212", "  ''\"\"-", "\u200b\ufeff")
+_NUMBER = re.compile(r"[-+]?(\d[\d_]*(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
 
-class ConfigError(ValueError):
-    """A hyperparameter file or value that cannot be used. The message names the key."""
+@dataclass(frozen=True)
+class Entry:
+    """One env's part of a config file."""
 
+    source: str
+    name: str
+    hyperparams: dict[str, Any]
+    lines: dict[str, int]  # empty for a config in Python
 
-class _Loader(yaml.SafeLoader):
-    """Reads `1e-3` as a number, and refuses a key given twice, where PyYAML keeps the last."""
+    def where(self, key: str) -> str:
+        line = f", line {self.lines[key]}" if key in self.lines else ""
+        return f"{self.source}{line}, entry {self.name}"
 
-    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
-        node = super().compose_mapping_node(anchor)
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode) and key.value != "<<":
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        problem=f"{key.value} is given twice; keep one", problem_mark=key.start_mark
-                    )
-                seen.add(key.value)
-        return node
+    def blame(self, message: str) -> str:
+        """For someone else's error: where the first key that it names stands, or nothing."""
+        key = next((word for word in re.findall(r"\w+", message) if word in self.lines), None)
+        return f" ({key} is set in {self.where(key)}.)" if key else ""
 
-    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
-        try:
-            return super().construct_object(node, deep)
-        except ValueError as error:  # such as `!!float 0,5`
-            raise yaml.MarkedYAMLError(problem=str(error), problem_mark=node.start_mark) from error
-
-
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
-)
+    def without(self, keys: Iterable[str]) -> "Entry":
+        """What remains in force once these keys are overridden."""
+        return replace(self, lines={key: self.lines[key] for key in self.lines.keys() - set(keys)})
 
 
 def config_path(algo: str) -> Path:
@@ -99,8 +91,8 @@ def config_path(algo: str) -> Path:
     spec = importlib.util.find_spec("rl_zoo3")
     if spec is None or spec.origin is None:
         raise ConfigError(
-            f"{algo!r} is not one of {', '.join(OWN_ALGOS)}, and the RL Zoo, which has the settings of other "
-            'algorithms, is not installed. Install it with: pip install "sb3-vac[zoo]"'
+            f"{algo!r} is not one of {', '.join(OWN_ALGOS)}. "
+            + missing_extra("zoo", "Reading the settings of other algorithms")
         )
     package = Path(spec.origin).parent
     folder = package / "hyperparams" if (package / "hyperparams").is_dir() else package.parent / "hyperparams"
@@ -116,24 +108,36 @@ def load_hyperparams(algo: str, env_id: str, conf_file: str | os.PathLike | None
     :param algo: one of `OWN_ALGOS`, or one of the Zoo's algorithms
     :param conf_file: in place of the algorithm's own file: YAML, or, as in the Zoo, a Python file or
         module with a `hyperparams` dict
-    :raises ConfigError: naming the file, the entry and the key
+    :raises ConfigError: naming the file, the line and the key
     """
+    return read_entry(algo, env_id, conf_file).hyperparams
+
+
+def read_entry(algo: str, env_id: str, conf_file: str | os.PathLike | None = None) -> Entry:
+    """As `load_hyperparams`, with the place of each key."""
     source = os.fspath(conf_file or config_path(algo))
-    entries = _read_entries(source)
+    entries, lines = _read_entries(source)
     name = _choose_entry(entries, env_id.rpartition(":")[2], source)
     if not isinstance(entries[name], Mapping):
         raise ConfigError(f"{source}: {name} must have indented `key: value` lines under it.")
-    try:
-        return clean_hyperparams(deepcopy(entries[name]))
-    except ConfigError as error:
-        raise ConfigError(f"{source}, entry {name}: {error}") from None
+    entry = Entry(
+        source, name, {}, {_clean_key(key): n for (owner, key), n in lines.items() if owner == name}
+    )
+    for key, value in deepcopy(entries[name]).items():
+        try:
+            _add_cleaned(entry.hyperparams, key, value)
+        except ConfigError as error:
+            raise ConfigError(f"{entry.where(_clean_key(key))}: {error}") from None
+    return entry
 
 
-def _read_entries(source: str) -> Mapping[Any, Any]:
+def _read_entries(source: str) -> tuple[Mapping[Any, Any], dict[tuple[str, str], int]]:
     path = Path(source).expanduser()
-    if path.is_file():
-        is_python = path.suffix == ".py"
-        entries = runpy.run_path(str(path)).get("hyperparams") if is_python else _read_yaml(path)
+    lines: dict[tuple[str, str], int] = {}
+    if path.is_file() and path.suffix == ".py":
+        entries = runpy.run_path(str(path)).get("hyperparams")
+    elif path.is_file():
+        entries, lines = read_yaml(path)
     elif re.fullmatch(r"\w+(\.\w+)*", source) and path.suffix.lower() not in (".yml", ".yaml", ".py"):
         try:
             entries = getattr(importlib.import_module(source), "hyperparams", None)
@@ -146,28 +150,7 @@ def _read_entries(source: str) -> Mapping[Any, Any]:
             f"{source} holds no entries. It must map env ids, or `default`, to hyperparameters "
             "(in Python, in a dict called `hyperparams`)."
         )
-    return entries
-
-
-def _read_yaml(path: Path) -> Any:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise ConfigError(f"Cannot read {path}: {error.strerror}.") from None
-    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8"
-    lines = raw.decode(encoding, errors="replace").translate(_TYPOGRAPHY).expandtabs(4).splitlines()
-    for number, line in enumerate(lines, 1):
-        # Text in a legacy code page does no harm in a comment.
-        if re.search("[\0\ufffd]", line.partition("#")[0]):
-            raise ConfigError(f"{path}, line {number}: not UTF-8 text. Save the file as UTF-8.")
-    try:
-        return yaml.load("\n".join(lines), _Loader)
-    except yaml.MarkedYAMLError as error:
-        marks = [mark for mark in (error.context_mark, error.problem_mark) if mark is not None]
-        places = dict.fromkeys(f"line {mark.line + 1} ({lines[mark.line].strip()!r})" for mark in marks)
-        raise ConfigError(f"{path}, {' to '.join(places)}: {error.problem}.") from None
-    except yaml.YAMLError as error:
-        raise ConfigError(f"{path} is not YAML: {error}") from None
+    return entries, lines
 
 
 def _choose_entry(entries: Mapping[Any, Any], env_id: str, source: str) -> str:
@@ -192,12 +175,20 @@ def suggest(name: str, known: Iterable[str]) -> str:
 def clean_hyperparams(hyperparams: Mapping[str, Any]) -> dict[str, Any]:
     """Tidy values as people type them (`"1e-3"`, `Flip`, `5e4` for a count), keeping them plain data."""
     cleaned: dict[str, Any] = {}
-    for typed_key, value in hyperparams.items():
-        key = re.sub(r"[-\s]+", "_", str(typed_key).strip().lower())
-        if key in cleaned:
-            raise ConfigError(f"{key} is given twice; keep one.")
-        cleaned[key] = _clean_value(key, parse_text(value) if isinstance(value, str) else value)
+    for key, value in hyperparams.items():
+        _add_cleaned(cleaned, key, value)
     return cleaned
+
+
+def _clean_key(typed: Any) -> str:
+    return re.sub(r"[-\s]+", "_", str(typed).strip().lower())
+
+
+def _add_cleaned(cleaned: dict[str, Any], typed_key: Any, value: Any) -> None:
+    key = _clean_key(typed_key)
+    if key in cleaned:
+        raise ConfigError(f"{key} is given twice; keep one.")
+    cleaned[key] = _clean_value(key, parse_text(value) if isinstance(value, str) else value)
 
 
 def parse_text(text: str) -> Any:
@@ -205,12 +196,13 @@ def parse_text(text: str) -> Any:
     text = text.strip()
     if _NUMBER.fullmatch(text):
         digits = text.replace("_", "")
-        return int(digits) if digits.lstrip("+-").isdigit() else float(digits)
-    return _WORDS.get(text.lower(), text)
+        return int(digits) if digits.lstrip("+-").isdigit() and len(digits) < 100 else float(digits)
+    return WORDS.get(text.lower(), text)
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.number) and not isinstance(value, bool) and math.isfinite(value)
+    is_real = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    return is_real and abs(value if isinstance(value, int) else float(value)) <= sys.float_info.max
 
 
 def _count(key: str, value: Any) -> int:

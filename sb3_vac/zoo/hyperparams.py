@@ -12,6 +12,7 @@ import rl_zoo3.utils
 from rl_zoo3 import ALGOS
 from rl_zoo3.exp_manager import ExperimentManager
 
+from sb3_vac.inputs.assignments import AssignmentError, parse_argument
 from sb3_vac.zoo.configs import (
     RUN_KEYS,
     ConfigError,
@@ -19,8 +20,8 @@ from sb3_vac.zoo.configs import (
     config_path,
     evaluate,
     import_class,
-    load_hyperparams,
     parse_text,
+    read_entry,
     suggest,
     to_model_kwargs,
 )
@@ -37,16 +38,17 @@ _SET_BY_FLAGS = {
 
 
 class StoreTyped(argparse.Action):
-    """The Zoo's `key:value` flags, where a value is Python, and now also a bare word such as `flip`."""
+    """The Zoo's `key:value` flags, where a value is Python. Also takes `key=value`, and words like `flip`."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
         pairs = dict(getattr(namespace, self.dest) or {})
-        for argument in values:
-            key, _, text = argument.partition(":")
-            if not key.strip() or not text.strip():
-                raise argparse.ArgumentError(self, f"write {argument!r} as key:value, without spaces")
+        try:
+            typed = [pair for argument in values for pair in parse_argument(argument)]
+        except AssignmentError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+        for key, text in typed:
             try:
-                pairs[key.strip()] = _parse_value(text.strip())
+                pairs[key] = _parse_value(text)
             except Exception as error:
                 raise argparse.ArgumentError(self, f"{key}: cannot evaluate {text!r}: {error}") from None
         setattr(namespace, self.dest, pairs)
@@ -71,14 +73,25 @@ def read_hyperparameters(manager: ExperimentManager) -> tuple[dict[str, Any], di
         chosen = getattr(manager.args, "conf_file", None) or Path(manager.config).is_file()
         manager.config = manager.config if chosen else str(config_path(manager.algo))
     print(f"Loading hyperparameters from: {manager.config}")
-    entry = load_hyperparams(manager.algo, manager.env_name.gym_id, manager.config)
-    entry |= _from_trial(manager)
+    file = read_entry(manager.algo, manager.env_name.gym_id, manager.config)
     manager.custom_hyperparams = clean_hyperparams(manager.custom_hyperparams or {})
-    entry |= manager.custom_hyperparams
+    overrides = _from_trial(manager) | manager.custom_hyperparams
+    entry = file.hyperparams | overrides
+    vars(manager)["config_entry"] = file.without(overrides)  # for errors that arise later
     if manager.n_timesteps > 0:
         entry.setdefault("n_timesteps", manager.n_timesteps)
-    _check(entry, manager.algo)
-    _check_env_keys(entry)
+    for key, example in (("policy", "MlpPolicy"), ("n_timesteps", "1e5")):
+        if entry.get(key) is None:
+            raise ConfigError(f"{file.where(key)} has no {key}. Add a line such as `{key}: {example}`.")
+    converted: dict[str, Any] = {}
+    for key, value in entry.items():
+        try:
+            entry[key] = _checked(key, value, manager.algo)
+            _check_env_key(key, value)
+            if key not in _LEFT_TO_THE_ZOO and key != "policy":
+                converted |= to_model_kwargs({key: entry[key]})
+        except ConfigError as error:
+            raise error if key in overrides else ConfigError(f"{file.where(key)}: {error}") from None
 
     if "env_kwargs" in entry:
         entry["env_kwargs"] = manager.env_kwargs or entry["env_kwargs"]
@@ -88,7 +101,6 @@ def read_hyperparameters(manager: ExperimentManager) -> tuple[dict[str, Any], di
     saved = OrderedDict(sorted(entry.items()))
     print("Hyperparameters (those being tuned will be overridden):")
     pprint(dict(saved))
-    converted = to_model_kwargs({key: entry[key] for key in entry.keys() - _LEFT_TO_THE_ZOO - {"policy"}})
     return entry | converted, saved
 
 
@@ -105,36 +117,33 @@ def _from_trial(manager: ExperimentManager) -> dict[str, Any]:
         ) from None
 
 
-def _check(entry: dict[str, Any], algo: str) -> None:
+def _checked(key: str, value: Any, algo: str) -> Any:
     """Refuse what the constructor would; on resuming, SB3's `load` would accept any key in silence."""
-    for key, example in (("policy", "MlpPolicy"), ("n_timesteps", "1e5")):
-        if entry.get(key) is None:
-            raise ConfigError(f"The config has no {key}. Add a line such as `{key}: {example}`.")
     parameters = inspect.signature(inspect.unwrap(ALGOS[algo]).__init__).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     known = {*parameters, *RUN_KEYS, "noise_type", "noise_std"}
-    for key, value in entry.items():
-        if key in _SET_BY_FLAGS:
-            raise ConfigError(f"{key} cannot be set as a hyperparameter. Use the flag {_SET_BY_FLAGS[key]}.")
-        if key not in known and not takes_any:
-            raise ConfigError(f"{algo} has no hyperparameter {key}.{suggest(key, known)}")
-        kind = parameters[key].annotation if key in parameters else None
-        if kind is int and isinstance(value, float) and value.is_integer():
-            entry[key] = int(value)
-        elif kind in (bool, int, float) and not isinstance(value, float | int if kind is float else int):
-            wanted = {bool: "true or false", int: "a whole number", float: "a number such as 0.5 or 1e-3"}
-            raise ConfigError(f"{key} must be {wanted[kind]}, not {value!r}.")
+    if key in _SET_BY_FLAGS:
+        raise ConfigError(f"{key} cannot be set as a hyperparameter. Use the flag {_SET_BY_FLAGS[key]}.")
+    if key not in known and not takes_any:
+        raise ConfigError(f"{algo} has no hyperparameter {key}.{suggest(key, known)}")
+    kind = parameters[key].annotation if key in parameters else None
+    if kind is int and isinstance(value, float) and value.is_integer():
+        return int(value)
+    if kind in (bool, int, float) and not isinstance(value, float | int if kind is float else int):
+        wanted = {bool: "true or false", int: "a whole number", float: "a number such as 0.5 or 1e-3"}
+        raise ConfigError(f"{key} must be {wanted[kind]}, not {value!r}.")
+    return value
 
 
-def _check_env_keys(entry: dict[str, Any]) -> None:
+def _check_env_key(key: str, value: Any) -> None:
     """The Zoo's own errors for these do not name the key."""
-    if not isinstance(entry.get("env_kwargs", {}), dict):
-        raise ConfigError(f"env_kwargs must hold `key: value` pairs, not {entry['env_kwargs']!r}.")
-    for key in ("normalize", "monitor_kwargs"):
-        if isinstance(entry.get(key), str) and not isinstance(evaluate(key, entry[key]), dict):
-            raise ConfigError(f"{key} must be a dict, such as dict(key=value), not {entry[key]!r}.")
-    for key in ("env_wrapper", "vec_env_wrapper", "callback"):
-        for item in entry[key] if isinstance(entry.get(key), list) else [entry.get(key)]:
+    if key == "env_kwargs" and not isinstance(value, dict):
+        raise ConfigError(f"env_kwargs must hold `key: value` pairs, not {value!r}.")
+    is_code = key in ("normalize", "monitor_kwargs") and isinstance(value, str)
+    if is_code and not isinstance(evaluate(key, value), dict):
+        raise ConfigError(f"{key} must be a dict, such as dict(key=value), not {value!r}.")
+    if key in ("env_wrapper", "vec_env_wrapper", "callback"):
+        for item in value if isinstance(value, list) else [value]:
             name = next(iter(item), None) if isinstance(item, dict) else item
             if isinstance(name, str):
                 import_class(key, name)

@@ -7,14 +7,17 @@ from types import SimpleNamespace
 from typing import Any
 
 import optuna
-from rl_zoo3 import ALGOS
+from rl_zoo3 import ALGOS, exp_manager
+from rl_zoo3.callbacks import TrialEvalCallback
 from rl_zoo3.exp_manager import ExperimentManager
 from rl_zoo3.hyperparams_opt import HYPERPARAMS_CONVERTER, HYPERPARAMS_SAMPLER
+from stable_baselines3.common.callbacks import EvalCallback
 
 from sb3_vac import NPG, VAC, DiscreteSAC
 from sb3_vac.zoo import search
 from sb3_vac.zoo.configs import OWN_ALGOS
 from sb3_vac.zoo.hyperparams import StoreTyped, read_hyperparameters
+from sb3_vac.zoo.masks import acting_in
 
 
 class PaperVAC:
@@ -34,14 +37,43 @@ def register_algorithms() -> None:
     HYPERPARAMS_SAMPLER.update({name: partial(search.sample, name) for name in algorithms})
     HYPERPARAMS_CONVERTER.update(dict.fromkeys(algorithms, search.convert))
     _hook_manager()
+    _hook_enjoy(algorithms)
+    for script in ("train", "enjoy"):
+        vars(import_module(f"rl_zoo3.{script}"))["StoreDict"] = StoreTyped
 
-    train, enjoy = (vars(import_module(f"rl_zoo3.{name}")) for name in ("train", "enjoy"))
-    train["StoreDict"] = enjoy["StoreDict"] = StoreTyped
-    # `enjoy` shrinks the replay buffer only for a fixed list of names, so it gets a table of its own.
-    loaders = {
-        name: SimpleNamespace(load=partial(cls.load, buffer_size=1)) for name, cls in algorithms.items()
-    }
-    enjoy["ALGOS"] = ChainMap[str, Any](loaders, ALGOS)
+
+class _KeepsToMasks(EvalCallback):
+    """Evaluates with the masks of its own env."""
+
+    def _on_step(self) -> bool:
+        if self.eval_freq <= 0 or self.n_calls % self.eval_freq:
+            return super()._on_step()
+        model, self.model = self.model, acting_in(self.model, self.eval_env)
+        try:
+            return super()._on_step()
+        finally:
+            self.model = model
+
+
+class _TrialKeepsToMasks(TrialEvalCallback, _KeepsToMasks):
+    pass
+
+
+def _hook_enjoy(algorithms: dict[str, Any]) -> None:
+    """`enjoy` passes no masks, and shrinks the replay buffer only for a fixed list of names."""
+    script = vars(import_module("rl_zoo3.enjoy"))
+    zoo_create_env, envs = script["create_test_env"], []
+
+    def create_env(*args: Any, **kwargs: Any) -> Any:
+        envs[:] = [zoo_create_env(*args, **kwargs)]
+        return envs[0]
+
+    def load(cls: Any, *args: Any, **kwargs: Any) -> Any:
+        return acting_in(cls.load(*args, buffer_size=1, **kwargs), envs.pop())
+
+    script["create_test_env"] = create_env  # which the script calls just before it loads the model
+    loaders = {name: SimpleNamespace(load=partial(load, cls)) for name, cls in algorithms.items()}
+    script["ALGOS"] = ChainMap[str, Any](loaders, ALGOS)
 
 
 def _hook_manager() -> None:
@@ -58,3 +90,4 @@ def _hook_manager() -> None:
 
     ExperimentManager.read_hyperparameters = read  # type: ignore[method-assign]
     ExperimentManager.objective = objective  # type: ignore[method-assign]
+    vars(exp_manager).update(EvalCallback=_KeepsToMasks, TrialEvalCallback=_TrialKeepsToMasks)

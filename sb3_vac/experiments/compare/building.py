@@ -1,14 +1,14 @@
 """Build a run's envs and model as the RL Zoo would."""
 
 from collections.abc import Callable
-from importlib import import_module
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from sb3_vac.experiments.compare.errors import CompareError
+from sb3_vac.experiments.compare.errors import CompareError, MaskError
 from sb3_vac.experiments.compare.records import Run
+from sb3_vac.inputs.extras import import_extra
 from sb3_vac.zoo import configs
 
 # SB3 is imported late: a report on finished runs needs no torch.
@@ -25,14 +25,15 @@ ALGORITHMS = {
     **{name.lower(): f"stable_baselines3:{name}" for name in ("A2C", "DDPG", "DQN", "PPO", "SAC", "TD3")},
     **{name.lower(): f"sb3_contrib:{name}" for name in ("CrossQ", "QRDQN", "TQC", "TRPO")},
     "ppo_lstm": "sb3_contrib:RecurrentPPO",
+    "ppo_mask": "sb3_contrib:MaskablePPO",
 }
 
 
 def _from_zoo_extra(name: str, needed_by: str) -> Any:
     try:
-        import_module(name.partition(":")[0])
-    except ModuleNotFoundError:
-        raise CompareError(f'{needed_by} needs the zoo extra: pip install "sb3-vac[zoo]"') from None
+        import_extra(name.partition(":")[0], "zoo", needed_by)
+    except ImportError as error:
+        raise CompareError(str(error)) from None
     return resolve_name(name)
 
 
@@ -82,6 +83,19 @@ def make_venv(run: Run, evaluation: bool = False) -> "VecEnv":
 def make_model(run: Run, env: "VecEnv") -> "BaseAlgorithm":
     kwargs = {"device": "cpu", **configs.to_model_kwargs(run.hyperparams, env.action_space)}
     return _constructor(run.algo)(kwargs.pop("policy"), env, seed=run.seed, **kwargs)
+
+
+def check_masks(model: "BaseAlgorithm", env: "VecEnv") -> None:
+    """An algorithm that took masked actions would be playing another game."""
+    from sb3_vac.zoo.masks import has_masks, takes_masks
+
+    if has_masks(env) and not takes_masks(model):
+        raise MaskError(
+            "cannot mask actions, and the env has action_masks(). "
+            "vac, discrete_sac, npg and ppo_mask (sb3-contrib's MaskablePPO) can."
+        )
+    if not has_masks(env) and any(cls.__name__ == "MaskablePPO" for cls in type(model).__mro__):
+        raise MaskError("needs an env with action_masks(). Without masks it is ppo.")
 
 
 def make_callbacks(run: Run) -> list["BaseCallback"]:

@@ -12,13 +12,14 @@ from sb3_vac.experiments.compare.errors import CompareError, describe
 from sb3_vac.experiments.compare.records import Run
 from sb3_vac.experiments.compare.user_code import pack_sources, unpack_sources
 from sb3_vac.experiments.compare.worker import Failure, Outcome, Worker, pack_job
+from sb3_vac.inputs.extras import missing_extra
 
 
 def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise CompareError('--scheduler needs the dask extra: pip install "sb3-vac[dask]"') from None
+        raise CompareError(missing_extra("dask", "--scheduler")) from None
     # Dask logs a traceback when it loses the scheduler; the runs report that themselves.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:

@@ -11,6 +11,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
+from sb3_vac.zoo.masks import acting_in
+
 
 def first_episode_seed(run_seed: int) -> int:
     """Episode i is seeded with this plus i: alike for every algorithm, and far from the training seeds."""
@@ -41,7 +43,7 @@ def episode_returns(
     with own_randomness(seed):
         while len(returns) < episodes:
             env.seed(seed + len(returns))
-            returns += _play_batch(model, env, max_steps)
+            returns += _play_batch(acting_in(model, env), env, max_steps)
     return returns[:episodes]
 
 

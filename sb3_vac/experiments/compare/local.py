@@ -1,16 +1,11 @@
 """Do runs on this machine's cores."""
 
-import os
 import queue
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
 from sb3_vac.experiments.compare.records import Run
 from sb3_vac.experiments.compare.worker import Outcome, Worker, pack_job
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_locally(

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullFormatter, PercentFormatter
 
+from sb3_vac.experiments.compare.privacy import without_folders
 from sb3_vac.experiments.compare.summary import CLOCK_NAMES, Comparison, estimate
 
 # Okabe and Ito's palette, which survives colour blindness, without its yellow.
@@ -29,7 +30,7 @@ _SMALL_GAP = 1e-4
 
 def _draw(comparison: Comparison, column: str, against_time: bool) -> Figure:
     shown = [(i, entrant) for i, entrant in enumerate(comparison.entrants) if entrant.has(column)]
-    labels = [textwrap.fill(entrant.variant.label, 64) for _, entrant in shown]
+    labels = [textwrap.fill(without_folders(entrant.variant.label), 64) for _, entrant in shown]
     columns = max(1, min(4, 70 // (max(map(len, labels)) + 8)))
     legend_lines = -(-(sum(label.count("\n") + 1 for label in labels) + 1) // columns)
     figure = Figure(figsize=(6.4, 3.8 + 0.22 * legend_lines), layout="constrained")

@@ -4,13 +4,14 @@ import hashlib
 import json
 import os
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from sb3_vac.experiments.compare.errors import CompareError
 
-FORMAT_VERSION = 1
+# Format 1 lacks `code_fingerprint` and `untrained_points`.
+FORMAT_VERSION = 2
 _CURVE_COLUMNS = {"steps", "wall_seconds", "cpu_seconds", "return"}
 
 
@@ -32,13 +33,16 @@ class Run:
     gap_gamma: float | None
     # Stands for what an id can hide: the env's registered arguments and, if it is the user's own, its code.
     env_fingerprint: str | None = None
+    # Stands for our code and the rest of the user's, where the run uses any.
+    code_fingerprint: str | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
         # Changing what this returns for an existing run orphans every result folder.
         settings = asdict(self)
-        if self.env_fingerprint is None:
-            del settings["env_fingerprint"]
+        for name in ("env_fingerprint", "code_fingerprint"):
+            if settings[name] is None:
+                del settings[name]
         return settings
 
     @property
@@ -91,3 +95,17 @@ def load_result(folder: Path, run: Run) -> dict[str, Any] | None:
     if not (isinstance(curve, dict) and curve.keys() >= _CURVE_COLUMNS):
         return None
     return record if record.get("final_returns") and "versions" in record else None
+
+
+def load_any_code(folder: Path, run: Run) -> dict[str, Any] | None:
+    """The result of this run, or else the newest that differs from it in nothing but the code."""
+    if result := load_result(folder, run):
+        return result
+    similar = folder.glob(f"runs/{run.path(folder).name.replace(run.digest, '*')}")
+    for path in sorted(similar, key=lambda path: path.stat().st_mtime, reverse=True):
+        settings = (read_record(path) or {}).get("settings")
+        if isinstance(settings, dict):
+            made = replace(run, code_fingerprint=settings.get("code_fingerprint"))
+            if made.path(folder) == path and (result := load_result(folder, made)):
+                return result
+    return None

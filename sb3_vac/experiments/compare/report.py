@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from sb3_vac.experiments.compare.plots import svg_files
+from sb3_vac.experiments.compare.privacy import without_folders
 from sb3_vac.experiments.compare.records import FORMAT_VERSION, write_atomically
-from sb3_vac.experiments.compare.summary import CLOCK_NAMES, Comparison, Entrant
+from sb3_vac.experiments.compare.summary import CLOCK_NAMES, Comparison, Entrant, passes_untrained
 from sb3_vac.experiments.compare.tables import Table, csv_files, runs_table, summary_table
 
 SETTINGS_FILE = "comparison.json"
+_EACH_ITS_OWN = ("algo", "hyperparams", "seed", "code_fingerprint")
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 76rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
@@ -53,10 +55,23 @@ def caveats(comparison: Comparison) -> list[str]:
     """What a reader must know before trusting the table."""
     notes = []
     for entrant in comparison.entrants:
-        for status in ("failed", "not run"):
-            if seeds := [str(run.seed) for run in entrant.runs if entrant.status(run.seed) == status]:
-                which = f"seed{'s' * (len(seeds) > 1)} {', '.join(seeds)}"
-                notes.append(f"{entrant.variant.label}: {which} {status} (left out of the figures).")
+        status = {run.seed: entrant.status(run.seed) for run in entrant.runs}
+        remarks = {
+            "failed (left out of the figures)": [seed for seed in status if status[seed] == "failed"],
+            "not run (left out of the figures)": [seed for seed in status if status[seed] == "not run"],
+            "met the threshold untrained, which does not count as reaching it": [
+                seed
+                for seed, result in entrant.results.items()
+                if passes_untrained(result, comparison.threshold)
+            ],
+            "came from other code than is installed now": [
+                run.seed for run in entrant.runs if entrant.code_of(run) != run.code_fingerprint
+            ],
+        }
+        for remark, seeds in remarks.items():
+            if seeds:
+                which = f"seed{'s' * (len(seeds) > 1)} {', '.join(map(str, sorted(seeds)))}"
+                notes.append(f"{entrant.variant.label}: {which} {remark}.")
     versions = _versions(comparison.entrants)
     if mixed := [f"{name} {' and '.join(found)}" for name, found in versions.items() if len(found) > 1]:
         notes.append(f"The runs were made with different versions: {'; '.join(mixed)}.")
@@ -70,18 +85,24 @@ def _settings(comparison: Comparison) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "command": comparison.command,
-        **{key: value for key, value in shared.items() if key not in ("algo", "hyperparams", "seed")},
+        **{key: value for key, value in shared.items() if key not in _EACH_ITS_OWN},
         "seeds": [run.seed for run in comparison.entrants[0].runs],
         "threshold": comparison.threshold,
         "clock": comparison.clock,
         "variants": [
-            {**vars(entrant.variant), "versions": _versions([entrant])} for entrant in comparison.entrants
+            {name: getattr(entrant.variant, name) for name in ("label", "algo", "source", "hyperparams")}
+            | {"versions": _versions([entrant])}
+            for entrant in comparison.entrants
         ],
     }
 
 
+def _text(text: str) -> str:
+    return escape(without_folders(text))
+
+
 def _table(table: Table, kind: str = "") -> str:
-    header, *rows = ([escape(cell) for cell in row] for row in table)
+    header, *rows = ([_text(cell) for cell in row] for row in table)
     head = "".join(f"<th>{cell}</th>" for cell in header)
     body = "\n".join(
         f"<tr><th>{first}</th>{''.join(f'<td>{c}</td>' for c in rest)}</tr>" for first, *rest in rows
@@ -91,7 +112,7 @@ def _table(table: Table, kind: str = "") -> str:
 
 
 def _paragraph(text: str, kind: str = "note") -> str:
-    return f'<p class="{kind}">{escape(text)}</p>'
+    return f'<p class="{kind}">{_text(text)}</p>'
 
 
 def _data_url(media_type: str, text: str) -> str:
@@ -116,7 +137,7 @@ def _table_note(comparison: Comparison) -> str:
     if comparison.threshold is not None:
         note += (
             "A run reaches the threshold at the first point of its curve "
-            f"at or above {comparison.threshold:g}. "
+            f"at or above {comparison.threshold:g}, once its policy has had an update. "
         )
     return note + (
         f"Steps and seconds are medians over seeds. Times are {CLOCK_NAMES[comparison.clock]} of training "
@@ -133,12 +154,12 @@ def _page(comparison: Comparison, plots: dict[str, str], data: dict[str, str]) -
         for name, svg in plots.items()
     ]
     links = [
-        f'<a download="{name}" href="{_data_url("text/plain", text)}">{name}</a>'
+        f'<a download="{name}" href="{_data_url("text/plain", without_folders(text))}">{name}</a>'
         for name, text in data.items()
     ]
     failures = [
-        f"<details><summary>{escape(f'{entrant.variant.label}, seed {seed}: {failure.reason}')}</summary>"
-        f"<pre>{escape(failure.traceback or 'No traceback.')}</pre></details>"
+        f"<details><summary>{_text(f'{entrant.variant.label}, seed {seed}: {failure.reason}')}</summary>"
+        f"<pre>{_text(failure.traceback or 'No traceback.')}</pre></details>"
         for entrant in entrants
         for seed, failure in sorted(entrant.failures.items())
     ]
@@ -149,8 +170,8 @@ def _page(comparison: Comparison, plots: dict[str, str], data: dict[str, str]) -
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
-        f"<title>{escape(title)}: sb3-vac compare</title><style>{_CSS}</style></head><body>",
-        f"<h1>{escape(title)}</h1>",
+        f"<title>{_text(title)}: sb3-vac compare</title><style>{_CSS}</style></head><body>",
+        f"<h1>{_text(title)}</h1>",
         _paragraph(f"{run.steps:,} steps a run. Seeds: {seeds}."),
         *(_paragraph(note, "warning") for note in caveats(comparison)),
         _table(summary_table(comparison), "figures"),
@@ -166,7 +187,7 @@ def _page(comparison: Comparison, plots: dict[str, str], data: dict[str, str]) -
         "<h2>Every run</h2>",
         _table(runs_table(comparison), "figures"),
         f"<p>Download: {', '.join(links)}</p>",
-        f"<h2>Settings</h2><pre>{escape(comparison.command)}</pre>",
+        f"<h2>Settings</h2><pre>{_text(comparison.command)}</pre>",
         _table([["Variant", "Algorithm", "Based on", "Hyperparameters"], *variants]),
         "<h2>Versions</h2>",
         _table([["Package", "Version"], *versions]),

@@ -52,6 +52,10 @@ class Entrant:
     def has(self, column: str) -> bool:
         return bool(self.results) and all(column in result["curve"] for result in self.results.values())
 
+    def code_of(self, run: Run) -> str | None:
+        """The fingerprint of the code that made the run's result, or that will make it."""
+        return self.results.get(run.seed, {}).get("settings", run.settings).get("code_fingerprint")
+
     def status(self, seed: int) -> str:
         return "finished" if seed in self.results else "failed" if seed in self.failures else "not run"
 
@@ -78,6 +82,20 @@ class Comparison:
         return any(entrant.has("value_gap") for entrant in self.entrants)
 
 
+def untrained_points(result: dict[str, Any]) -> int:
+    """How many points at the start of the curve show a policy that has had no update yet."""
+    if "untrained_points" in result:
+        return result["untrained_points"]
+    # Format 1 did not record it.
+    warm_up = result.get("settings", {}).get("hyperparams", {}).get("learning_starts", 0)
+    return sum(step <= warm_up for step in result["curve"]["steps"])
+
+
+def passes_untrained(result: dict[str, Any], threshold: float | None) -> bool:
+    returns = result["curve"]["return"][: untrained_points(result)]
+    return threshold is not None and any(value >= threshold for value in returns)
+
+
 def run_scores(result: dict[str, Any], threshold: float | None) -> dict[str, float]:
     """One run's figures. A threshold that is never reached takes infinitely long."""
     curve = result["curve"]
@@ -86,7 +104,8 @@ def run_scores(result: dict[str, Any], threshold: float | None) -> dict[str, flo
         name: curve[name][-1] for name in ("value_gap", "wall_seconds", "cpu_seconds") if name in curve
     }
     if threshold is not None:
-        first = next((i for i, value in enumerate(curve["return"]) if value >= threshold), None)
+        trained = range(untrained_points(result), len(curve["return"]))  # a lucky start earns nothing
+        first = next((i for i in trained if curve["return"][i] >= threshold), None)
         for name in ("steps", "wall_seconds", "cpu_seconds"):
             scores[f"{name}_to_threshold"] = np.inf if first is None else curve[name][first]
     return scores

@@ -10,10 +10,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from sb3_vac.experiments.compare.assignments import parse_assignments, parse_value, refuse_repeats
 from sb3_vac.experiments.compare.errors import CompareError, describe
 from sb3_vac.experiments.compare.user_code import import_user_module, source_file
 from sb3_vac.finite import FiniteMDP
+from sb3_vac.inputs.assignments import AssignmentError, parse_argument, parse_value, refuse_repeats
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,17 @@ class Task:
     time_limit: int | None
     threshold: float | None
     has_model: bool
+    masked: bool
+    module: str  # that defines the env
 
 
 def parse_env_kwargs(arguments: list[str]) -> dict[str, Any]:
-    pairs = [pair for argument in arguments for pair in parse_assignments(argument)]
-    refuse_repeats([key for key, _ in pairs])
     try:
+        pairs = [pair for argument in arguments for pair in parse_argument(argument)]
+        refuse_repeats([key for key, _ in pairs])
         return json.loads(json.dumps({key: parse_value(text) for key, text in pairs}))
+    except AssignmentError as error:
+        raise CompareError(f"--env-kwargs: {error}") from None
     except TypeError:
         raise CompareError("--env-kwargs takes numbers, text, true, false, none, lists and dicts.") from None
 
@@ -64,6 +68,8 @@ def resolve_task(name: str, env_kwargs: dict[str, Any]) -> Task:
             time_limit=env.spec.max_episode_steps,
             threshold=registered.reward_threshold,
             has_model=_has_model(env),
+            masked=env.has_wrapper_attr("action_masks"),
+            module=type(env.unwrapped).__module__,
         )
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
@@ -49,6 +50,8 @@ class _Recorder(BaseCallback):
         super().__init__()
         self.run, self.env, self.on_progress = run, env, on_progress
         self.curve: dict[str, list[float]] = {}
+        self.untrained_points = 0
+        self._first_weights: torch.Tensor | None = None
         self._due = 0
         self._gap_gamma = run.gap_gamma
         self._stopwatch = Stopwatch()
@@ -70,6 +73,7 @@ class _Recorder(BaseCallback):
             if not np.isfinite(returns).all():
                 raise FloatingPointError(f"an evaluation episode at step {step} has no finite return")
             mean = round(float(np.mean(returns[: run.eval_episodes])), 6)
+            self._note_if_untrained()
             point = {"steps": step, "wall_seconds": wall, "cpu_seconds": cpu, "return": mean}
             for name, value in point.items():
                 self.curve.setdefault(name, []).append(value)
@@ -78,6 +82,14 @@ class _Recorder(BaseCallback):
                     self._record_gap()
             self.on_progress(step)
         return [round(value, 6) for value in returns[:episodes]]
+
+    def _note_if_untrained(self) -> None:
+        if self.untrained_points < len(self.curve.get("steps", [])):
+            return
+        weights = torch.cat([part.detach().reshape(-1) for part in self.model.policy.parameters()])
+        if self._first_weights is None:
+            self._first_weights = weights
+        self.untrained_points += torch.equal(weights, self._first_weights)
 
     def _record_gap(self) -> None:
         try:
@@ -147,5 +159,6 @@ def train(run: Run, on_progress: Callable[[int], None] = lambda step: None) -> d
         "platform": f"{platform.system()} {platform.machine()}",
         "processor": _processor(),
         "curve": recorder.curve,
+        "untrained_points": recorder.untrained_points,
         "final_returns": final_returns,
     }

@@ -2,7 +2,6 @@
 
 import json
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,10 +9,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from sb3_vac.experiments.compare.assignments import parse_assignments, parse_value, refuse_repeats
 from sb3_vac.experiments.compare.building import ALGORITHMS
 from sb3_vac.experiments.compare.errors import CompareError
 from sb3_vac.experiments.compare.task import Task
+from sb3_vac.inputs.assignments import parse_assignments, parse_value, refuse_repeats
 from sb3_vac.zoo import configs
 
 _SYNTAX = re.compile(
@@ -30,6 +29,9 @@ class Variant:
     # Where the settings beneath the overrides came from, in words.
     source: str
     hyperparams: dict[str, Any]
+    text: str = ""  # as typed
+    entry: configs.Entry | None = None
+    shipped: bool = False  # whether the entry comes with a package, and so can change with it
 
 
 def resolve_variant(text: str, task: Task, gamma: float | None = None) -> Variant:
@@ -41,7 +43,8 @@ def resolve_variant(text: str, task: Task, gamma: float | None = None) -> Varian
             "--algos vac vac:residual_mode=clip dqn"
         )
     algo = _algorithm_name(match["algo"])
-    source, hyperparams = _entry(algo, match["source"], task)
+    source, entry = _entry(algo, match["source"], task)
+    hyperparams = _fitted(dict(entry.hyperparams) if entry else {}, algo, source, task)
     if gamma is not None:
         hyperparams["gamma"] = gamma
     overrides = parse_assignments(match["overrides"]) if match["overrides"] else []
@@ -51,13 +54,16 @@ def resolve_variant(text: str, task: Task, gamma: float | None = None) -> Varian
     for key in hyperparams.keys() & _SHARED.keys():
         raise CompareError(f"{key} is the same for every algorithm; set it with {_SHARED[key]}.")
     plain = {key: _plain(key, value) for key, value in hyperparams.items()}
-    return Variant((match["label"] or text).strip(), algo, source, plain)
+    entry = entry and entry.without(key.partition(".")[0] for key, _ in overrides)
+    label = (match["label"] or text).strip()
+    return Variant(label, algo, source, plain, text, entry, shipped=match["source"] is None)
 
 
 def _algorithm_name(typed: str) -> str:
     if "." in typed:
         return typed
     spellings = {name.replace("_", ""): name for name in ALGORITHMS}
+    spellings |= {"maskableppo": "ppo_mask", "recurrentppo": "ppo_lstm"}
     try:
         return spellings[re.sub("[-_]", "", typed.lower())]
     except KeyError:
@@ -67,21 +73,21 @@ def _algorithm_name(typed: str) -> str:
         ) from None
 
 
-def _entry(algo: str, source: str | None, task: Task) -> tuple[str, dict[str, Any]]:
-    entry: dict[str, Any] = {}
+def _entry(algo: str, source: str | None, task: Task) -> tuple[str, configs.Entry | None]:
     if source == "defaults" or (source is None and algo not in ALGORITHMS):
-        description = "library defaults"
-    elif source is None and algo not in configs.OWN_ALGOS and find_spec("rl_zoo3") is None:
-        description = "library defaults (the RL Zoo is not installed)"
-    else:
-        entry = configs.load_hyperparams(algo, task.env, source)
-        owner = "sb3-vac" if algo in configs.OWN_ALGOS else "the RL Zoo"
-        description = Path(source).name if source else f"{owner}'s {algo}.yml"
-        # A reader should not take an untuned baseline for a tuned one.
-        with suppress(configs.ConfigError):
-            if entry == configs.load_hyperparams(algo, "default", source):
-                description += ", default entry"
+        return "library defaults", None
+    if source is None and algo not in configs.OWN_ALGOS and find_spec("rl_zoo3") is None:
+        return "library defaults (the RL Zoo is not installed)", None
+    algo = "ppo" if algo == "ppo_mask" else algo  # the Zoo has no file for it
+    entry = configs.read_entry(algo, task.env, source)
+    owner = "sb3-vac" if algo in configs.OWN_ALGOS else "the RL Zoo"
+    description = Path(source).name if source else f"{owner}'s {algo}.yml"
+    # A reader should not take an untuned baseline for a tuned one.
+    return description + (", default entry" if entry.name.strip().lower() == "default" else ""), entry
 
+
+def _fitted(entry: dict[str, Any], algo: str, description: str, task: Task) -> dict[str, Any]:
+    """The entry without what the comparison decides, and with a policy that suits the env."""
     entry.pop("n_timesteps", None)
     wanted = entry.pop("env_kwargs", None) or {}
     if isinstance(wanted, str):
@@ -97,7 +103,7 @@ def _entry(algo: str, source: str | None, task: Task) -> tuple[str, dict[str, An
         for flat in ("MlpPolicy", "MlpLstmPolicy"):
             if entry["policy"] == flat:
                 entry["policy"] = flat.replace("Mlp", "MultiInput")
-    return description, entry
+    return entry
 
 
 def _override(hyperparams: dict[str, Any], dotted_key: str, text: str) -> None:

@@ -21,6 +21,8 @@ import cloudpickle
 import gymnasium as gym
 
 from sb3_vac.experiments.compare.errors import describe
+from sb3_vac.experiments.compare.fingerprints import own_code
+from sb3_vac.experiments.compare.privacy import without_folders
 from sb3_vac.experiments.compare.records import Run
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
@@ -42,14 +44,14 @@ Outcome = dict[str, Any] | Failure
 
 def pack_job(run: Run) -> bytes:
     """The run with its env's registration, which the worker may have no other way to learn."""
-    return cloudpickle.dumps((run, gym.spec(run.env)))
+    return cloudpickle.dumps((run, gym.spec(run.env), own_code()))
 
 
 class Worker:
     """The parent's end. The process starts with the first job, and again after a crash."""
 
     def __init__(self, extra_path: Sequence[str] = ()) -> None:
-        self._path = [*sys.path, *extra_path]
+        self._path = [*extra_path, *sys.path]  # what was sent hides any copy that this machine has
         self._process: subprocess.Popen[bytes] | None = None
         self._closed = False
         self._lock = threading.Lock()
@@ -102,6 +104,8 @@ def serve() -> None:
 
     from sb3_vac.experiments.compare.training import train
 
+    installed = own_code()
+
     def send(kind: str, content: Any) -> None:
         try:
             print(json.dumps([kind, content]), file=outbox, flush=True)
@@ -120,10 +124,12 @@ def serve() -> None:
     while True:
         job = jobs.get()
         try:
-            run, spec = pickle.loads(job)
+            run, spec, code = pickle.loads(job)
+            if run.code_fingerprint is not None and code != installed:  # it would be filed as the sender's
+                raise RuntimeError("this worker has other sb3-vac code than the command. Install the same.")
             if isinstance(spec.entry_point, str):  # its module may register the id too, and must not win
                 gym.envs.registration.load_env_creator(spec.entry_point)
             gym.registry[run.env] = spec
             send("result", train(run, lambda step: send("progress", step)))
         except (Exception, SystemExit) as error:
-            send("failure", [describe(error), traceback.format_exc()])
+            send("failure", [describe(error), without_folders(traceback.format_exc())])

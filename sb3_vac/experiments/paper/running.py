@@ -1,13 +1,39 @@
 """Runs over all cores. The kernels release the GIL, so threads do."""
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
+from sb3_vac.experiments.paper.figures import FIGURES
+from sb3_vac.experiments.paper.folder import Folder
 from sb3_vac.experiments.paper.setups import Measures, Setup
 from sb3_vac.experiments.paper.tasks import load
+
+
+def reproduce(folder: Folder, numbers: list[int], jobs: int) -> None:
+    """Bring these figures in the folder up to date. Progress goes to stderr."""
+    stored = {number: folder.stored(number, FIGURES[number]) for number in numbers}
+    # Some curves appear in two figures.
+    known: dict[Setup, Measures] = {}
+    for number, curves in stored.items():
+        if curves:
+            print(f"Figure {number}: using the runs already in {folder.path}.", file=sys.stderr)
+            known |= {setup: curves[name] for name, setup in FIGURES[number].setups.items()}
+    missing = {setup for number in numbers for setup in FIGURES[number].setups.values()} - known.keys()
+    seeds = range(folder.seed, folder.seed + folder.runs)
+    total = folder.runs * sum(setup.steps for setup in missing)
+    interval = 0.2 if sys.stderr.isatty() else 10  # A log file gets every refresh.
+    with tqdm(total=total, unit="step", unit_scale=True, mininterval=interval, disable=not total) as bar:
+        for number in numbers:
+            setups = FIGURES[number].setups
+            bar.set_description(f"Figure {number}")
+            new = [setup for setup in setups.values() if setup not in known]
+            known |= simulate(new, seeds, jobs, lambda setup: bar.update(setup.steps))
+            folder.save(number, FIGURES[number], {name: known[setup] for name, setup in setups.items()})
 
 
 def simulate(

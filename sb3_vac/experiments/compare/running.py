@@ -1,0 +1,94 @@
+"""Do the runs that a comparison's folder lacks, and write its report."""
+
+import re
+import sys
+import threading
+from contextlib import closing
+from pathlib import Path
+
+from tqdm import tqdm
+
+from sb3_vac.experiments.compare.cluster import run_on_cluster
+from sb3_vac.experiments.compare.errors import CompareError
+from sb3_vac.experiments.compare.folder import check_writable, load_finished
+from sb3_vac.experiments.compare.local import run_locally
+from sb3_vac.experiments.compare.planning import Request, check_buildable, plan
+from sb3_vac.experiments.compare.records import Run, save_result
+from sb3_vac.experiments.compare.report import write_report
+from sb3_vac.experiments.compare.summary import Comparison
+from sb3_vac.experiments.compare.worker import Failure
+from sb3_vac.experiments.cores import usable_cores
+
+
+def compare(request: Request, command: str) -> tuple[Comparison, Path]:
+    """Return the comparison with its results, and the page that shows it. Progress goes to stderr.
+
+    :param command: what the report gives as the way to repeat it
+    """
+    comparison = plan(request, command)
+    default = Path("logs", "compare", re.sub(r"[^\w.-]", "_", comparison.task.env))
+    folder = (request.out or default).expanduser()
+    everything = [entrant.variant.label for entrant in comparison.entrants] if request.report_only else []
+    pending = load_finished(comparison, folder, [*request.keep, *everything], _say)
+    if request.report_only:
+        if not comparison.finished:
+            raise CompareError(f"{folder} holds no finished run with these settings. Drop --report-only.")
+    elif pending:
+        check_buildable(comparison)
+        check_writable(folder)
+        _train(comparison, pending, folder, request)
+    return comparison, write_report(comparison, folder)
+
+
+def _say(message: str) -> None:
+    tqdm.write(message, file=sys.stderr)
+
+
+class _Progress:
+    """One bar over the steps of all runs. A log file gets a line a run instead."""
+
+    def __init__(self, runs: list[Run]) -> None:
+        self.bar = tqdm(
+            desc=f"0/{len(runs)} runs",
+            total=sum(run.steps for run in runs),
+            unit="step",
+            unit_scale=True,
+            smoothing=0,
+            disable=None,
+        )
+        self._steps = {run.digest: 0 for run in runs}
+        self._ended = 0
+        self._lock = threading.Lock()
+
+    def advance(self, run: Run, step: int) -> None:
+        with self._lock:
+            self.bar.update(step - self._steps[run.digest])
+            self._steps[run.digest] = step
+
+    def end(self, run: Run, news: str) -> None:
+        self.advance(run, run.steps)
+        self._ended += 1
+        count = f"{self._ended}/{len(self._steps)}"
+        self.bar.set_description_str(f"{count} runs")
+        _say(f"[{count}] {news}")
+
+
+def _train(comparison: Comparison, runs: list[Run], folder: Path, request: Request) -> None:
+    progress = _Progress(runs)
+    if request.scheduler is not None:
+        outcomes = run_on_cluster(runs, request.scheduler)
+    else:
+        outcomes = run_locally(runs, request.jobs or usable_cores(), progress.advance)
+    with progress.bar, closing(outcomes):
+        for run, outcome in outcomes:
+            owners = [entrant for entrant in comparison.entrants if run in entrant.runs]
+            if isinstance(outcome, Failure):
+                news = f"FAILED, {outcome.reason}"
+                for entrant in owners:
+                    entrant.failures[run.seed] = outcome
+            else:
+                save_result(folder, run, outcome)
+                news = f"final return {sum(outcome['final_returns']) / run.final_episodes:.5g}"
+                for entrant in owners:
+                    entrant.results[run.seed] = outcome
+            progress.end(run, f"{owners[0].variant.label}, seed {run.seed}: {news}")
