@@ -222,10 +222,6 @@ class DiscreteSAC(Baseline):
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_updater", "_entropy_share"]
 
-    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        state_dicts, tensors = super()._get_torch_save_params()
-        return [*state_dicts, "policy.twin.optimizer"], tensors
-
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_updater": None}  # a copy's arrays would no longer share torch's memory
 

@@ -121,6 +121,8 @@ class NPG(Baseline):
 
     def _setup_model(self) -> None:
         super()._setup_model()
+        if len(self.policy.critics) > 1:
+            raise ValueError("NPG has one critic. Leave n_critics out.")
         if isinstance(self.policy, TabularPolicy) and not self.policy.per_visit and self.gamma == 1:
             raise ValueError(
                 "The paper's policy step divides by 1 − gamma. Lower gamma, or use per_visit=True."

@@ -20,6 +20,8 @@ class TwinPolicy(VACPolicy):
     log_ent_coef: th.Tensor  # of the learned temperature, in reward scales
 
     def _make_optimizers(self, lr_schedule: Schedule, **defaults: Any) -> None:
+        if len(self.critics) > 1:
+            raise ValueError("DiscreteSAC always has twin critics. Leave n_critics out.")
         super()._make_optimizers(lr_schedule, **defaults)
         self.twin = self._make_twin()
         self.twin.optimizer = self.optimizer_class(
@@ -29,10 +31,13 @@ class TwinPolicy(VACPolicy):
         self.twin_target = deepcopy(self.twin).requires_grad_(False).eval()
         self.register_buffer("log_ent_coef", th.zeros(1, dtype=th.float64))
 
+    def optimizer_names(self) -> list[str]:
+        return ["twin.optimizer", *super().optimizer_names()]
+
     def _make_twin(self) -> Head:
         if not isinstance(self.critic, Network):
             return deepcopy(self.critic)
-        twin = Network(list(deepcopy(self.critic.layers)), None)
+        twin = Network(list(deepcopy(self.critic.layers)), None, self.critic.lookup)
         for layer in twin.modules():
             if isinstance(layer, th.nn.Linear):
                 layer.reset_parameters()

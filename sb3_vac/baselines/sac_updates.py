@@ -19,7 +19,6 @@ from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.distributions import CategoricalActions
 from sb3_vac.replay.batch import Batch
 from sb3_vac.updates.autograd import NOT_FINITE, actor_outputs, step_if_finite, to_tensor
-from sb3_vac.updates.compiled import _make_encoder
 from sb3_vac.updates.coverage import _head_obstacle
 from sb3_vac.updates.flat import FlatNetwork
 
@@ -110,7 +109,7 @@ class CompiledSAC:
             policy.twin_target,
         )
         self._networks = [FlatNetwork(head) for head in heads]
-        self._encode = _make_encoder(policy.observation_space, policy.normalize_images)
+        self._encode = policy.encode
 
     def actor_outputs(self, observations: Observations) -> np.ndarray:
         inputs = self._encode(observations)
@@ -142,6 +141,8 @@ def why_not_compiled(policy: TwinPolicy) -> str | None:
         return f"the policy is a {type(policy).__name__}"
     if isinstance(policy.actions, CategoricalActions) and len(policy.actions.sizes) > 1:
         return "the action has several dimensions"
+    if policy.critic.lookup is not None:
+        return "the observations are wide one-hot rows"
     for head in (policy.actor, policy.critic, policy.twin):
         for parameter in head.parameters():
             if parameter.device.type != "cpu" or parameter.dtype != th.float32:

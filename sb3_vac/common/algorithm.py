@@ -15,15 +15,18 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.utils import update_learning_rate
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_vac.common.collection import CollectingAlgorithm
 from sb3_vac.inputs.checks import check_choice, check_format_version, check_integer, check_number, scheduled
+from sb3_vac.inputs.nested import flatten_env, nested_space
 from sb3_vac.inputs.spaces import (
     CATEGORICAL,
     arrays,
     check_action_space,
     check_observation_space,
     is_countable,
+    map_observations,
 )
 from sb3_vac.kernels.encoding import group_rows
 from sb3_vac.policies import CnnPolicy, MlpPolicy, MultiInputPolicy, TabularPolicy
@@ -34,7 +37,7 @@ from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.replay.buffer import MASKS_NEED_REAL_STATES, SECOND_SAMPLES, BFFReplayBuffer
 from sb3_vac.replay.revisits import hash_rows
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Minibatches are sampled together, up to about this many observation entries.
 _ENTRIES_PER_DRAW = 500_000
 
@@ -78,6 +81,8 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
             env = maybe_make_env(env, kwargs.get("verbose", 0))
             check_observation_space(env.observation_space)
             check_action_space(env.action_space, self._action_spaces, type(self).__name__)
+            if isinstance(env.observation_space, spaces.Tuple) and isinstance(policy, str):
+                policy = self.policy_aliases[policy]  # by name, SB3 would refuse the Dict that it becomes
         for name in ("policy_kwargs", "replay_buffer_kwargs"):  # SB3 writes into these
             kwargs[name] = dict(kwargs.get(name) or {})
         super().__init__(policy, env, support_multi_env=True, sde_support=False, **kwargs)  # type: ignore[arg-type]
@@ -91,6 +96,10 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
         self._step_unstored = False
 
     # ---- set-up
+
+    @staticmethod
+    def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
+        return CollectingAlgorithm._wrap_env(flatten_env(env), verbose, monitor_wrapper)
 
     def _check_settings(self) -> None:
         """Runs after `load` too, whose keyword arguments bypass the constructor."""
@@ -119,9 +128,8 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
             size, needed = np.size(deepcopy(self.action_noise)()), spaces.flatdim(self.action_space)
             if size not in (1, needed, needed * getattr(self.action_noise, "n_envs", 1)):
                 raise ValueError(f"action_noise draws {size} numbers and an action has {needed}. Resize it.")
-        if issubclass(self.policy_class, MultiInputPolicy) and not isinstance(
-            self.observation_space, spaces.Dict
-        ):
+        has_parts = isinstance(self.observation_space, spaces.Dict) or nested_space(self.observation_space)
+        if issubclass(self.policy_class, MultiInputPolicy) and not has_parts:
             raise ValueError("MultiInputPolicy needs Dict observations. Use MlpPolicy or CnnPolicy.")
 
     def _setup_model(self) -> None:
@@ -130,6 +138,7 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
             raise ValueError(
                 f"{type(self).__name__} needs an env. VAC.from_spaces builds a model without one."
             )
+        self.format_version = FORMAT_VERSION
         self._check_settings()
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
@@ -283,15 +292,27 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
         rate = actor_rate = scheduled("learning_rate", self.lr_schedule, progress)
         if self.actor_learning_rate is not None:
             actor_rate = scheduled("actor_learning_rate", self.actor_learning_rate, progress)
-        update_learning_rate(self.policy.critic.optimizer, rate)
+        for critic in self.policy.critics:
+            update_learning_rate(critic.optimizer, rate)
         update_learning_rate(self.policy.actor.optimizer, actor_rate)
         self.logger.record("train/learning_rate", rate)
         self.logger.record("train/actor_learning_rate", actor_rate)
+
+    def _fit_normalizer(self, buffer: ReplayBuffer) -> None:
+        """Take the moments of a buffer that was not collected here, such as a log or a loaded one."""
+        normalizer = self.policy.normalizer
+        # A model that has seen about as much keeps its moments, and with them its actions.
+        if normalizer is not None and buffer.size() * buffer.n_envs > 2 * normalizer.count:
+            stored = map_observations(
+                lambda part: part[: buffer.size()].reshape(-1, *part.shape[2:]), buffer.observations
+            )
+            normalizer.update(stored, self._scaled_by_env())
 
     def _sample_batches(self, gradient_steps: int, batch_size: int) -> Iterator[Batch]:
         """All the minibatches of one `train()`, in as few draws as memory allows. Tracks the reward scale."""
         buffer, normalizer = self.replay_buffer, self._vec_normalize_env
         assert buffer is not None
+        self._fit_normalizer(buffer)
         per_draw = max(_ENTRIES_PER_DRAW // (batch_size * self._entries), 1)
         if isinstance(buffer, BFFReplayBuffer):
             buffer.gamma = float(self.gamma)  # a callback may schedule it
@@ -377,4 +398,4 @@ class ActorCriticAlgorithm(CollectingAlgorithm):
         return [*super()._excluded_save_params(), *transient]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        return ["policy", "policy.critic.optimizer", "policy.actor.optimizer"], []
+        return ["policy", *(f"policy.{name}" for name in self.policy.optimizer_names())], []

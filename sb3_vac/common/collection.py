@@ -1,6 +1,7 @@
 """Choosing actions and storing what follows, with masks and checks for bad numbers."""
 
 import math
+from collections.abc import Collection
 from copy import deepcopy
 from functools import partial
 from typing import Any
@@ -41,6 +42,11 @@ class CollectingAlgorithm(OffPolicyAlgorithm):
     def _actor_outputs(self) -> np.ndarray:
         """The actor's outputs for the current observations."""
         return actor_outputs(self.policy, self._last_obs)  # type: ignore[arg-type]
+
+    def _scaled_by_env(self) -> Collection[str | None]:
+        """The parts of an observation that `VecNormalize` scales, and the policy therefore does not."""
+        env = self._vec_normalize_env
+        return () if env is None or not env.norm_obs else env.norm_obs_keys or (None,)
 
     def _read_masks(self) -> np.ndarray:
         assert self.env is not None and isinstance(self.policy.actions, CategoricalActions)
@@ -111,6 +117,8 @@ class CollectingAlgorithm(OffPolicyAlgorithm):
         if masks is not None:
             self._masks = self._read_masks()
         replay_buffer.add(previous, following, buffer_action, reward, dones, infos)
+        if self.policy.normalizer is not None:
+            self.policy.normalizer.observe(previous, len(dones), self._scaled_by_env())
         self._last_obs, self._last_original_obs = new_obs, raw
         self._step_unstored = False
         if isinstance(replay_buffer, BFFReplayBuffer):

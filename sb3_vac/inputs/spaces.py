@@ -7,14 +7,21 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
 
-from sb3_vac.kernels.encoding import to_columns
+from sb3_vac.inputs.nested import flatten_observations as flatten_observations
+from sb3_vac.inputs.nested import flatten_space as flatten_space
+from sb3_vac.inputs.nested import nested_space as nested_space
 
 Observations = np.ndarray | dict[str, np.ndarray]
 CATEGORICAL = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
+def parts_of(space: spaces.Space) -> dict[Any, spaces.Space]:
+    """The parts of a flat space by key. Any other than a Dict has one part, whose key is None."""
+    return dict(space.spaces) if isinstance(space, spaces.Dict) else {None: space}
+
+
 def leaves(space: spaces.Space) -> list[spaces.Space]:
-    return list(space.spaces.values()) if isinstance(space, spaces.Dict) else [space]
+    return list(parts_of(space).values())
 
 
 def arrays(observations: Observations) -> list[np.ndarray]:
@@ -44,11 +51,12 @@ def is_countable(space: spaces.Space) -> bool:
 
 
 def check_observation_space(space: spaces.Space) -> None:
-    for leaf in leaves(space):
+    for leaf in leaves(flatten_space(space)) or [space]:
         if not isinstance(leaf, (spaces.Box, *CATEGORICAL)):
             raise ValueError(
                 f"The observation space {space} is not supported. Use Box, Discrete, MultiDiscrete, "
-                "MultiBinary or a flat Dict of these; gymnasium.wrappers.FlattenObservation converts others."
+                "MultiBinary, or Dicts and Tuples of these. Drop or convert any other part with a wrapper, "
+                "such as gymnasium.wrappers.FilterObservation or TransformObservation."
             )
         if isinstance(leaf, spaces.MultiDiscrete) and leaf.nvec.ndim != 1:
             raise ValueError(f"The observation space {leaf} has several axes. Flatten its nvec.")
@@ -68,27 +76,44 @@ def check_action_space(space: spaces.Space, supported: tuple[type[spaces.Space],
 
 
 class Categories:
-    """A Discrete, MultiDiscrete or MultiBinary space as one row of columns: a segment per dimension."""
+    """Discrete, MultiDiscrete and MultiBinary spaces, or a Dict of them, as one row of columns.
+
+    Each dimension has a segment of the row.
+    """
 
     def __init__(self, space: spaces.Space) -> None:
-        sizes: Any
-        starts: Any
-        if isinstance(space, spaces.MultiBinary):
-            sizes = np.full(space.shape, 2)
-            starts = np.zeros_like(sizes)
-        else:
-            assert isinstance(space, (spaces.Discrete, spaces.MultiDiscrete))
-            sizes, starts = space.n if isinstance(space, spaces.Discrete) else space.nvec, space.start
-        self.sizes = np.array(sizes, dtype=np.int64).ravel()
-        self.starts = np.array(starts, dtype=np.int64).ravel()
+        ranges = {key: _ranges(part) for key, part in parts_of(space).items()}
+        self.dimensions = {key: part.shape[1] for key, part in ranges.items()}
+        self.sizes, self.starts = np.concatenate(list(ranges.values()), axis=1)
         self.offsets = np.concatenate([[0], np.cumsum(self.sizes)])
         self.width = int(self.offsets[-1])
         self._shift = self.starts - self.offsets[:-1]
+        self._shifted = bool(self._shift.any())
+        self._firsts, self._limits = self.offsets[:-1], self.sizes.astype(np.uint64)
 
-    def columns(self, values: np.ndarray) -> np.ndarray:
+    def columns(self, values: Any) -> np.ndarray:
         """(N, dimensions) columns of a batch of values. A value outside the space is a ValueError."""
-        values = np.ascontiguousarray(values, dtype=np.int64).reshape(-1, len(self.sizes))
-        return to_columns(values, self.starts, self.offsets)
+        if isinstance(values, dict):
+            values = np.hstack([values[key].reshape(-1, size) for key, size in self.dimensions.items()])
+        ranks = np.ascontiguousarray(values, dtype=np.int64).reshape(-1, len(self.sizes))
+        if self._shifted:
+            ranks = ranks - self.starts
+        # Kernels index with these and check no bounds. Read as unsigned, a negative rank is a huge one.
+        if np.count_nonzero(ranks.view(np.uint64) >= self._limits):
+            raise ValueError(
+                "A discrete observation or action lies outside its declared space. "
+                "Check the env with stable_baselines3.common.env_checker.check_env."
+            )
+        return ranks + self._firsts
 
     def values(self, columns: np.ndarray) -> np.ndarray:
-        return columns + self._shift
+        return columns + self._shift if self._shifted else columns
+
+
+def _ranges(space: spaces.Space) -> np.ndarray:
+    """The sizes of a space's dimensions in one row, and their first values in another."""
+    if isinstance(space, spaces.MultiBinary):
+        return np.tile([[2], [0]], spaces.flatdim(space))
+    assert isinstance(space, (spaces.Discrete, spaces.MultiDiscrete))
+    sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
+    return np.array([np.ravel(sizes), np.ravel(space.start)], np.int64)

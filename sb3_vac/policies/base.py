@@ -11,7 +11,10 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
 from sb3_vac.inputs.checks import check_choice, check_format_version
+from sb3_vac.inputs.spaces import Observations, flatten_observations, flatten_space, nested_space
 from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
+from sb3_vac.policies.encoding import Encoder
+from sb3_vac.policies.normalization import Normalizer
 
 
 class Head(nn.Module):
@@ -28,10 +31,12 @@ class VACPolicy(BasePolicy):
     With `formulation="v"` it has one output, V(s).
     """
 
-    _version = 1  # the format version; torch writes it into every state dict
+    _version = 2  # the format version; torch writes it into every state dict
     actor: Head
     critic: Head
     actions: CategoricalActions | GaussianActions
+    normalizer: Normalizer | None
+    normalize_observations = False
     scale_values = False
 
     def __init__(
@@ -39,7 +44,7 @@ class VACPolicy(BasePolicy):
     ) -> None:
         check_choice("formulation", formulation, ("q", "v"))
         continuous = isinstance(action_space, spaces.Box)
-        super().__init__(observation_space, action_space, squash_output=continuous, **kwargs)
+        super().__init__(flatten_space(observation_space), action_space, squash_output=continuous, **kwargs)
         self.formulation = formulation
         if isinstance(action_space, spaces.Box):
             self.actions = GaussianActions(action_space)
@@ -47,13 +52,48 @@ class VACPolicy(BasePolicy):
             self.actions = CategoricalActions(action_space)
         self._critic_width = 1 if continuous or formulation == "v" else self.actions.width
         self._reward_stats = [0.0, 0.0, 0.0]  # mean |r|, the count behind it, the least value unit
+        self._nested = nested_space(self.observation_space) is not None
+        self._set_normalizer(None)
+
+    @property
+    def critics(self) -> tuple[Head, ...]:
+        """Each critic that is trained. `critic` is the first."""
+        return (self.critic,)
+
+    def optimizer_names(self) -> list[str]:
+        """The attributes that hold the optimizers, the actor's last."""
+        return ["critic.optimizer", "actor.optimizer"]
 
     def _make_optimizers(self, lr_schedule: Schedule, **defaults: Any) -> None:
         if "lr" in self.optimizer_kwargs:
             raise ValueError("Pass learning_rate to the algorithm, not lr in optimizer_kwargs.")
-        for head in (self.critic, self.actor):
+        for head in (*self.critics, self.actor):
             settings = {**defaults, "lr": lr_schedule(1), **self.optimizer_kwargs}
             head.optimizer = self.optimizer_class(head.parameters(), **settings)
+
+    # ---- observations
+
+    def _set_normalizer(self, normalizer: Normalizer | None) -> None:
+        self.normalizer = normalizer
+        self._encoder = Encoder(self.observation_space, self.normalize_images, normalizer)
+
+    def encode(self, observations: Observations) -> np.ndarray:
+        """A batch as C-contiguous float32 (N, features): one-hot or normalised, flattened and joined.
+
+        Under a features extractor that only flattens, this is what the first layer takes. It may share
+        memory with `observations`.
+        """
+        return self._encoder.encode(observations)
+
+    def encode_indices(self, observations: Observations) -> np.ndarray | None:
+        """The int64 (N, dimensions) positions of the ones in `encode`; None unless all of it is one-hot."""
+        return self._encoder.indices(observations)
+
+    def obs_to_tensor(self, observation: Any) -> tuple[PyTorchObs, bool]:
+        return super().obs_to_tensor(self._flat(observation))
+
+    def _flat(self, observation: Any) -> Any:
+        return flatten_observations(observation, self.observation_space) if self._nested else observation
 
     @abstractmethod
     def critic_features(self, obs: PyTorchObs) -> th.Tensor:
@@ -93,6 +133,12 @@ class VACPolicy(BasePolicy):
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: dict[str, Any], *args: Any) -> None:  # type: ignore[override]
         check_format_version("policy", metadata.get("version", 1), self._version)
+        # Weights that were trained on raw observations, as all of format 1 were, need them raw. A hand-made
+        # selection of weights has no metadata, and says nothing about that.
+        whole = "version" in metadata and f"{prefix}_extra_state" in state
+        if whole and self.normalizer is not None and f"{prefix}normalizer._extra_state" not in state:
+            self._set_normalizer(None)
+            self.normalize_observations = False
         super()._load_from_state_dict(state, prefix, metadata, *args)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
@@ -126,6 +172,7 @@ class VACPolicy(BasePolicy):
         action_masks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """SB3's `predict`, with sb3-contrib's `action_masks` (True for a valid action)."""
+        observation = self._flat(observation)
         if action_masks is None or isinstance(observation, tuple):  # SB3 explains what is wrong with a tuple
             actions, state = super().predict(observation, state, episode_start, deterministic)
             return actions.astype(self.action_space.dtype, copy=False), state

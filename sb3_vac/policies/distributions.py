@@ -8,8 +8,8 @@ from gymnasium import spaces
 from torch.nn import functional as F
 
 from sb3_vac.inputs.spaces import Categories
-from sb3_vac.updates.gaussian_kernel import LOG_STD_MAX, LOG_STD_MIN
 
+LOG_STD_MIN, LOG_STD_MAX = -10.0, 2.0
 # Finite, so that 0 · log 0 is 0 and not NaN.
 _MASKED = -1e30
 
@@ -23,7 +23,7 @@ class CategoricalActions(Categories):
 
     def _segments(self, rows: th.Tensor) -> tuple[th.Tensor, ...]:
         if self._equal:
-            return (rows.reshape(len(rows), len(self.sizes), int(self.sizes[0])),)
+            return (rows.unflatten(1, (len(self.sizes), self.width // len(self.sizes))),)
         return rows.unsqueeze(1).split(self.sizes.tolist(), dim=2)
 
     def log_probs(self, logits: th.Tensor, masks: th.Tensor | None = None) -> th.Tensor:
@@ -47,7 +47,7 @@ class CategoricalActions(Categories):
         if masks is not None:
             logits = logits.masked_fill(~masks, -math.inf)
         choices = th.cat([segment.argmax(dim=2) for segment in self._segments(logits)], dim=1)
-        return choices + th.as_tensor(self.starts, device=logits.device)
+        return choices + th.tensor(self.starts.tolist(), device=logits.device)
 
     def check_masks(self, masks: object, count: int) -> np.ndarray:
         """Masks for `count` live states as a (count, columns) bool array."""

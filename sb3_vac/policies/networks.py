@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 import torch as th
 from gymnasium import spaces
+from stable_baselines3.common.preprocessing import is_image_space, preprocess_obs
 from stable_baselines3.common.torch_layers import (
     BaseFeaturesExtractor,
     CombinedExtractor,
@@ -16,20 +18,37 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
 from sb3_vac.inputs.checks import check_flag, check_integer
+from sb3_vac.inputs.spaces import flatten_space, nested_space, parts_of
 from sb3_vac.policies.base import Head, VACPolicy
 from sb3_vac.policies.distributions import GaussianActions
+from sb3_vac.policies.encoding import LOOKUP_WIDTH, ONE_HOT, Lookup
+from sb3_vac.policies.normalization import Normalizer
+
+_PLAIN_EXTRACTORS = (FlattenExtractor, CombinedExtractor)
 
 
 class Network(Head):
     """An MLP, and the features extractor that its optimizer trains, if any."""
 
-    def __init__(self, layers: list[nn.Module], features_extractor: BaseFeaturesExtractor | None) -> None:
+    def __init__(
+        self,
+        layers: list[nn.Module],
+        features_extractor: BaseFeaturesExtractor | None,
+        lookup: Lookup | None = None,
+    ) -> None:
         super().__init__()
         self.features_extractor = features_extractor
         self.layers = nn.Sequential(*layers)
+        self.lookup = lookup
 
     def forward(self, features: th.Tensor, actions: th.Tensor | None = None) -> th.Tensor:
-        return self.layers(features if actions is None else th.cat([features, actions], dim=1))
+        if self.lookup is None or features.shape[1] != self.lookup.width:
+            return self.layers(features if actions is None else th.cat([features, actions], dim=1))
+        first, *others = self.layers
+        outputs = self.lookup(first, features, actions)
+        for layer in others:
+            outputs = layer(outputs)
+        return outputs
 
 
 class MlpPolicy(VACPolicy):
@@ -40,6 +59,9 @@ class MlpPolicy(VACPolicy):
     :param layer_norm: LayerNorm after each hidden layer of the critic
     :param scale_values: the critic predicts values in units of the reward scale
     :param formulation: set by the algorithm
+    :param normalize_observations: scale Box observations by the moments of those seen in training. Images
+        and bools stay as they are; so do whole numbers and grids that go to an extractor of your own.
+    :param n_critics: 1, or 2 for a second critic on the same features
     """
 
     actor: Network
@@ -62,7 +84,14 @@ class MlpPolicy(VACPolicy):
         layer_norm: bool = True,
         scale_values: bool = True,
         formulation: str = "q",
+        normalize_observations: bool = True,
+        n_critics: int = 1,
     ) -> None:
+        # Saved policies rely on these defaults. The algorithms' own are in `sb3_vac.settings.defaults`.
+        observation_space = flatten_space(observation_space)
+        if features_extractor_class is None and isinstance(nested_space(observation_space), spaces.Tuple):
+            is_dict = isinstance(observation_space, spaces.Dict)
+            features_extractor_class = CombinedExtractor if is_dict else FlattenExtractor
         super().__init__(
             observation_space,
             action_space,
@@ -75,6 +104,11 @@ class MlpPolicy(VACPolicy):
         )
         check_flag("layer_norm", layer_norm)
         check_flag("scale_values", scale_values)
+        check_flag("normalize_observations", normalize_observations)
+        if isinstance(n_critics, bool) or n_critics not in (1, 2):
+            raise ValueError(f"n_critics must be 1 or 2, not {n_critics!r}.")
+        if n_critics == 2 and formulation == "v":
+            raise ValueError("formulation='v' has one critic. Pass n_critics=1, or use formulation='q'.")
         if net_arch is None:
             net_arch = {"pi": [64, 64], "qf": [128, 128]}
         self.net_arch = net_arch if isinstance(net_arch, dict) else list(net_arch)
@@ -82,6 +116,11 @@ class MlpPolicy(VACPolicy):
         self.share_features_extractor = share_features_extractor
         self.layer_norm = layer_norm
         self.scale_values = scale_values
+        self.normalize_observations = normalize_observations
+        self.n_critics = int(n_critics)
+        boxes = {key: part for key, part in parts_of(observation_space).items() if self._has_units(part)}
+        if normalize_observations and boxes:
+            self._set_normalizer(Normalizer(boxes))  # type: ignore[arg-type]
 
         actor_arch, critic_arch = (
             [check_integer("A size in net_arch", size, 1) for size in arch]
@@ -91,14 +130,48 @@ class MlpPolicy(VACPolicy):
         features = int(extractor.features_dim)
         inputs = features + (self.actions.dimensions if isinstance(self.actions, GaussianActions) else 0)
         norms: list[type[nn.Module]] = [nn.LayerNorm] if layer_norm else []
-        critic = create_mlp(inputs, self._critic_width, critic_arch, activation_fn, post_linear_modules=norms)
-        self.critic = Network(critic, extractor)
+        lookup = self._make_lookup(extractor)
+
+        def critic_layers() -> list[nn.Module]:
+            return create_mlp(
+                inputs, self._critic_width, critic_arch, activation_fn, post_linear_modules=norms
+            )
+
+        self.critic = Network(critic_layers(), extractor, lookup)
         self.actor = Network(
             create_mlp(features, self.actions.width, actor_arch, activation_fn),
             None if share_features_extractor else self.make_features_extractor(),
+            lookup,
         )
+        if n_critics == 2:
+            self.second_critic = Network(critic_layers(), None, lookup)
         fuse = optimizer_class is th.optim.Adam and "foreach" not in self.optimizer_kwargs
         self._make_optimizers(lr_schedule, **({"fused": True} if fuse else {}))
+
+    def _has_units(self, part: spaces.Space) -> bool:
+        if not isinstance(part, spaces.Box) or part.dtype == bool or is_image_space(part) or 0 in part.shape:
+            return False
+        if self.features_extractor_class in _PLAIN_EXTRACTORS:
+            return self.normalize_images or len(part.shape) != 3  # SB3's way to declare a scaled image
+        # Another extractor may convolve a grid, or look whole numbers up in an embedding.
+        return len(part.shape) < 3 and np.dtype(part.dtype).kind == "f"
+
+    def _make_lookup(self, extractor: BaseFeaturesExtractor) -> Lookup | None:
+        parts = parts_of(self.observation_space)
+        widths = {key: spaces.flatdim(part) for key, part in parts.items()}
+        one_hot = sum(widths[key] for key, part in parts.items() if isinstance(part, ONE_HOT))
+        if one_hot < LOOKUP_WIDTH or type(extractor) not in _PLAIN_EXTRACTORS:
+            return None
+        for key, module in getattr(extractor, "extractors", {}).items():
+            widths[key] = getattr(module, "features_dim", widths[key])
+        return Lookup(self.observation_space, widths)
+
+    @property
+    def critics(self) -> tuple[Network, ...]:
+        return (self.critic,) if self.n_critics == 1 else (self.critic, self.second_critic)
+
+    def optimizer_names(self) -> list[str]:
+        return ["second_critic.optimizer"] * (self.n_critics - 1) + super().optimizer_names()
 
     def critic_features(self, obs: PyTorchObs) -> th.Tensor:
         assert self.critic.features_extractor is not None
@@ -110,7 +183,18 @@ class MlpPolicy(VACPolicy):
         return self.extract_features(obs, self.actor.features_extractor)
 
     def extract_features(self, obs: PyTorchObs, features_extractor: BaseFeaturesExtractor) -> th.Tensor:
-        return super().extract_features(_prepare(obs, self.observation_space), features_extractor)
+        if self.normalizer is not None:
+            obs = self.normalizer(obs)
+        lookup = self.critic.lookup
+        if lookup is None:
+            return super().extract_features(_prepare(obs, self.observation_space), features_extractor)
+        extractors: Any = getattr(features_extractor, "extractors", {})
+        dense = [
+            extractors[key](preprocess_obs(_prepare(obs[key], part), part, self.normalize_images))
+            for key, part in parts_of(self.observation_space).items()
+            if not isinstance(part, ONE_HOT)
+        ]
+        return lookup.compact(obs, dense)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         names = (
@@ -123,7 +207,12 @@ class MlpPolicy(VACPolicy):
             "layer_norm",
             "scale_values",
         )
-        return super()._get_constructor_parameters() | {name: getattr(self, name) for name in names}
+        parameters = super()._get_constructor_parameters() | {name: getattr(self, name) for name in names}
+        # Only where they differ from the defaults, which a subclass need not take as arguments.
+        for name, default in (("normalize_observations", True), ("n_critics", 1)):
+            if getattr(self, name) != default:
+                parameters[name] = getattr(self, name)
+        return parameters
 
 
 class CnnPolicy(MlpPolicy):
@@ -143,5 +232,5 @@ def _prepare(obs: Any, space: spaces.Space) -> Any:
     if isinstance(space, spaces.Dict):
         return {key: _prepare(part, space[key]) for key, part in obs.items()}
     if isinstance(space, (spaces.Discrete, spaces.MultiDiscrete)) and space.start.any():
-        return obs.long() - th.tensor(space.start, dtype=th.long, device=obs.device)
+        return obs.long() - th.tensor(space.start.tolist(), dtype=th.long, device=obs.device)
     return obs.reshape(-1, 1) if isinstance(space, spaces.Box) and space.shape == () else obs

@@ -10,8 +10,9 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
 from sb3_vac.inputs.checks import check_flag
-from sb3_vac.inputs.spaces import Categories
+from sb3_vac.inputs.spaces import Categories, Observations, flatten_space, is_categorical
 from sb3_vac.policies.base import Head, VACPolicy
+from sb3_vac.policies.encoding import torch_columns
 
 _MAX_ENTRIES = 200_000_000
 
@@ -28,13 +29,15 @@ class Table(Head):
 
 
 class TabularPolicy(VACPolicy):
-    """Tables of values and of softmax logits, for Discrete and MultiDiscrete observations.
+    """Tables of values and of softmax logits, for observations whose every part is discrete.
 
     States are numbered in C order. Both tables start at zero.
 
     :param per_visit: divide each entry's gradient by its visits in the batch, and the critic's by β, so
         that one learning rate suits any number of states. False takes the paper's plain steps.
     :param formulation: set by the algorithm
+    :param normalize_observations: has nothing to act on, since no part is a Box
+    :param n_critics: only 1
     """
 
     actor: Table
@@ -49,10 +52,16 @@ class TabularPolicy(VACPolicy):
         optimizer_kwargs: dict[str, Any] | None = None,
         per_visit: bool = True,
         formulation: str = "q",
+        normalize_observations: bool = False,
+        n_critics: int = 1,
     ) -> None:
-        if not isinstance(observation_space, (spaces.Discrete, spaces.MultiDiscrete)):
+        check_flag("normalize_observations", normalize_observations)
+        if n_critics != 1:
+            raise ValueError(f"TabularPolicy has one critic, not n_critics={n_critics!r}. Leave it out.")
+        if not is_categorical(flatten_space(observation_space)):
             raise ValueError(
-                f"TabularPolicy needs Discrete or MultiDiscrete observations, not {observation_space}. "
+                "TabularPolicy needs Discrete or MultiDiscrete observations, or a Tuple or Dict of them, "
+                f"not {observation_space}. "
                 "Use MlpPolicy, CnnPolicy or MultiInputPolicy."
             )
         if isinstance(action_space, spaces.Box):
@@ -66,7 +75,7 @@ class TabularPolicy(VACPolicy):
             optimizer_kwargs=optimizer_kwargs,
         )
         self.per_visit = per_visit
-        self._categories = Categories(observation_space)
+        self._categories = Categories(self.observation_space)
         sizes = self._categories.sizes.tolist()
         states = math.prod(sizes)
         if states * self.actions.width > _MAX_ENTRIES:
@@ -77,14 +86,14 @@ class TabularPolicy(VACPolicy):
         self.actor = Table(states, self.actions.width)
         self._make_optimizers(lr_schedule)
 
-    def states(self, observations: np.ndarray) -> np.ndarray:
+    def states(self, observations: Observations) -> np.ndarray:
         """The table rows of a batch of observations."""
         columns = self._categories.columns(observations)
         return columns.ravel() if len(self._strides) == 1 else columns.dot(self._strides) - self._origin
 
     def critic_features(self, obs: PyTorchObs) -> th.Tensor:
-        assert isinstance(obs, th.Tensor)
-        return th.as_tensor(self.states(obs.cpu().numpy()), device=obs.device)
+        columns = torch_columns(self._categories, obs)
+        return (columns * th.tensor(self._strides.tolist(), device=columns.device)).sum(dim=1) - self._origin
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | {"per_visit": self.per_visit}

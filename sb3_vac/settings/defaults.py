@@ -64,7 +64,13 @@ PAPER: dict[str, Any] = {
 }
 PAPER_POLICY: dict[str, dict[str, Any]] = {
     "table": {"per_visit": False},
-    "network": {"layer_norm": False, "scale_values": False, "optimizer_class": th.optim.SGD},
+    "network": {
+        "layer_norm": False,
+        "scale_values": False,
+        "normalize_observations": False,
+        "n_critics": 1,
+        "optimizer_class": th.optim.SGD,
+    },
 }
 # Learning rate times β. The paper runs no networks, so their figure is ours.
 PAPER_STEP = {"table": 30.0, "network": 0.01}

@@ -4,10 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
-from stable_baselines3.common.preprocessing import is_image_space
 
-from sb3_vac.inputs.spaces import Categories, Observations
+from sb3_vac.inputs.spaces import Observations
 from sb3_vac.kernels.mlp import evaluate
 from sb3_vac.policies import MlpPolicy, TabularPolicy
 from sb3_vac.policies.distributions import CategoricalActions
@@ -57,7 +55,7 @@ class NetworkUpdater:
     def __init__(self, policy: MlpPolicy) -> None:
         self._actions = policy.actions
         self._critic, self._actor = FlatNetwork(policy.critic), FlatNetwork(policy.actor)
-        self._encode = _make_encoder(policy.observation_space, policy.normalize_images)
+        self._encode = policy.encode
 
     def actor_outputs(self, observations: Observations) -> np.ndarray:
         inputs = self._encode(observations)
@@ -96,28 +94,3 @@ def _choices(batch: Batch, actions: CategoricalActions) -> Choices:
         _NO_MASKS if mask is None else mask for mask in (batch.masks, batch.second_masks, batch.next_masks)
     )
     return Choices(actions.offsets, actions.columns(batch.actions), *masks)
-
-
-def _make_encoder(space: spaces.Space, normalize_images: bool) -> Callable[[Any], np.ndarray]:
-    """SB3's preprocessing and flattening of a batch of observations, in NumPy."""
-    if isinstance(space, spaces.Dict):
-        parts = {key: _make_encoder(part, normalize_images) for key, part in space.spaces.items()}
-        return lambda obs: np.concatenate([encode(obs[key]) for key, encode in parts.items()], axis=1)
-    if isinstance(space, (spaces.Discrete, spaces.MultiDiscrete)):
-        categories = Categories(space)
-
-        def one_hot(obs: np.ndarray) -> np.ndarray:
-            encoded = np.zeros((len(obs), categories.width), np.float32)
-            encoded[np.arange(len(obs))[:, None], categories.columns(obs)] = 1
-            return encoded
-
-        return one_hot
-
-    def flatten(obs: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(obs, dtype=np.float32).reshape(len(obs), -1)
-
-    return (
-        (lambda obs: flatten(obs) / np.float32(255))
-        if normalize_images and is_image_space(space)
-        else flatten
-    )

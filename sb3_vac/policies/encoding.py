@@ -1,0 +1,114 @@
+"""Observations as a first layer takes them: flattened and normalised, or as the positions of ones."""
+
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.preprocessing import is_image_space
+from torch import nn
+from torch.nn import functional as F
+
+from sb3_vac.inputs.spaces import Categories, parts_of
+from sb3_vac.policies.normalization import Normalizer
+
+ONE_HOT = (spaces.Discrete, spaces.MultiDiscrete)
+# From this many one-hot columns on, the torch path looks weights up and builds no one-hot rows.
+LOOKUP_WIDTH = 1024
+
+
+class Encoder:
+    """SB3's preprocessing and flattening of a batch of observations, and the normalisation, in NumPy."""
+
+    def __init__(self, space: spaces.Space, normalize_images: bool, normalizer: Normalizer | None) -> None:
+        scalers = {} if normalizer is None else normalizer.by_key
+        self._parts = [
+            (
+                key,
+                spaces.flatdim(part),
+                Categories(part) if isinstance(part, ONE_HOT) else None,
+                scalers.get(key),
+                normalize_images and is_image_space(part),
+            )
+            for key, part in parts_of(space).items()
+        ]
+        one_hot = all(isinstance(part, ONE_HOT) for part in parts_of(space).values())
+        self._categories = Categories(space) if one_hot else None
+
+    def encode(self, observations: Any) -> np.ndarray:
+        encoded = []
+        for key, width, categories, scaler, is_image in self._parts:
+            part = observations if key is None else observations[key]
+            if categories is not None:
+                rows = np.zeros((len(part), width), np.float32)
+                rows[np.arange(len(part))[:, None], categories.columns(part)] = 1
+            else:
+                rows = part.reshape(len(part), width)
+                if scaler is not None:
+                    rows = scaler.transform(rows)
+                elif is_image:
+                    rows = rows.astype(np.float32) / np.float32(255)
+            encoded.append(rows)
+        if len(encoded) > 1:
+            rows = np.concatenate(encoded, axis=1, dtype=np.float32)
+        return np.ascontiguousarray(rows, np.float32)
+
+    def indices(self, observations: Any) -> np.ndarray | None:
+        return None if self._categories is None else self._categories.columns(observations)
+
+
+class Lookup(nn.Module):
+    """Stands in for the product of wide one-hot features and a first layer.
+
+    Its compact features are the dense ones, followed by the position of the one in each one-hot segment.
+
+    :param widths: of each part's features, in order
+    """
+
+    dense_columns: th.Tensor
+
+    def __init__(self, space: spaces.Space, widths: dict[str | None, int]) -> None:
+        super().__init__()
+        self._one_hot: dict[str | None, tuple[Categories, int]] = {}
+        dense: list[int] = []
+        self._full_width = 0
+        for key, part in parts_of(space).items():
+            if isinstance(part, ONE_HOT):
+                self._one_hot[key] = Categories(part), self._full_width
+            else:
+                dense += range(self._full_width, self._full_width + widths[key])
+            self._full_width += widths[key]
+        self.register_buffer("dense_columns", th.tensor(dense, dtype=th.long), persistent=False)
+        self._dense = len(dense)
+        self._segments = sum(len(categories.sizes) for categories, _ in self._one_hot.values())
+        self.width = self._dense + self._segments
+        self._dtype = th.float32 if self._full_width <= 2**24 else th.float64  # holds each position exactly
+
+    def compact(self, obs: Any, dense: list[th.Tensor]) -> th.Tensor:
+        positions = [
+            torch_columns(categories, obs if key is None else obs[key]) + first
+            for key, (categories, first) in self._one_hot.items()
+        ]
+        return th.cat([part.to(self._dtype) for part in (*dense, *positions)], dim=1)
+
+    def forward(self, layer: nn.Linear, features: th.Tensor, actions: th.Tensor | None) -> th.Tensor:
+        """What `layer` makes of the full features, followed by `actions` if there are any."""
+        positions = features[:, self._dense :].long().reshape(-1)
+        picked = layer.weight.index_select(1, positions).reshape(layer.out_features, -1, self._segments)
+        outputs = picked.sum(dim=2).t() + layer.bias
+        if self._dense:
+            dense = features[:, : self._dense].to(outputs.dtype)
+            outputs = outputs + F.linear(dense, layer.weight.index_select(1, self.dense_columns))
+        if actions is not None:
+            outputs = outputs + F.linear(actions, layer.weight[:, self._full_width :])
+        return outputs
+
+
+def torch_columns(categories: Categories, obs: Any) -> th.Tensor:
+    """`categories.columns` in operations that a trace or an export records."""
+    if isinstance(obs, dict):
+        obs = th.cat([obs[key].long().reshape(-1, size) for key, size in categories.dimensions.items()], 1)
+    values = obs.long().reshape(-1, len(categories.sizes))
+    if values.device.type == "cpu" and not (th.jit.is_tracing() or th.compiler.is_compiling()):
+        return th.from_numpy(categories.columns(values.numpy()))  # this one refuses values outside the space
+    return values + th.tensor((categories.offsets[:-1] - categories.starts).tolist(), device=values.device)

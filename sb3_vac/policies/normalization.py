@@ -1,0 +1,149 @@
+"""Brings Box observations to a common scale, from the moments of those seen in training."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from torch import nn
+
+from sb3_vac.inputs.spaces import Observations
+
+LIMIT = 10.0  # normalised values are clipped to ± this
+_GOALS = ("achieved_goal", "desired_goal")
+_ENTRIES_PER_PASS = 1_000_000  # bounds the float64 copies made of a large log
+
+
+class Scaler(nn.Module):
+    """Running moments of one Box, and the map `clip((x − mean) / spread)`. The identity until fitted.
+
+    The spread is the standard deviation, divided by the root of the share of observations that differ from
+    the component's commonest value. So a flag or a contact force that is rarely on has a size of about 1
+    when it is. A component that has never changed gives 0, since no weight has been trained on it.
+    """
+
+    shift: th.Tensor
+    scale: th.Tensor
+
+    def __init__(self, space: spaces.Box) -> None:
+        super().__init__()
+        self._shape = space.shape
+        # float32 holds the difference of two close float32s exactly; wider types need float64.
+        self._dtype = np.result_type(space.dtype, np.float32)
+        self._resolution = 4 * float(np.finfo(self._dtype).eps)
+        # Rows: the count, the mean, the sum of squared deviations, the commonest value and its count.
+        self._moments = np.zeros((5, int(np.prod(space.shape))))
+        for name in ("shift", "scale"):
+            self.register_buffer(name, th.zeros(0), persistent=False)
+        self._publish()
+
+    def update(self, observations: np.ndarray) -> None:
+        """Merge a batch into the moments (Chan, Golub and LeVeque's pairwise update)."""
+        count, mean, squares, commonest, hits = self._moments
+        observations = observations.reshape(-1, len(mean))
+        step = max(_ENTRIES_PER_PASS // len(mean), 1)
+        for first in range(0, len(observations), step):
+            rows = observations[first : first + step].astype(np.float64)
+            size = len(rows)
+            # A value that most rows hold is also the median of a sample of them.
+            sample = np.sort(rows[:: max(size // 15, 1)], axis=0)
+            median = sample[len(sample) // 2]
+            hits += (rows == commonest).sum(axis=0)
+            rival = (rows == median).sum(axis=0)
+            commonest[:], hits[:] = np.where(rival > hits, median, commonest), np.maximum(rival, hits)
+            rows -= median  # sums of small numbers keep the digits that a large offset would take
+            center = rows.mean(axis=0)
+            rows -= center
+            gap = median - mean + center
+            with np.errstate(over="ignore"):
+                squares += np.einsum("ij,ij->j", rows, rows) + gap * (gap * (count * size / (count + size)))
+            count += size
+            mean += gap * (size / count)
+        self._publish()
+
+    def _publish(self) -> None:
+        count, mean, squares, _, hits = self._moments
+        self.fitted = bool(count.any())
+        spread = np.sqrt(squares / np.maximum(count - hits, 1))
+        # Rounding jitter around a constant is no signal.
+        spread = np.maximum(spread, np.maximum(self._resolution * np.abs(mean), 1e-30))
+        self._shift = mean.astype(self._dtype)[None]
+        self._scale = ((hits < count) / spread).astype(self._dtype)[None]
+        self._low, self._high = np.array(-LIMIT, self._dtype), np.array(LIMIT, self._dtype)
+        device = self.shift.device
+        self.shift = th.as_tensor(self._shift.reshape(self._shape), device=device)
+        self.scale = th.as_tensor(self._scale.reshape(self._shape), device=device)
+
+    def forward(self, observations: th.Tensor) -> th.Tensor:
+        if not self.fitted:
+            return observations
+        return ((observations - self.shift) * self.scale).float().clamp(-LIMIT, LIMIT)
+
+    def transform(self, rows: np.ndarray) -> np.ndarray:
+        """`forward` for an (N, size) array."""
+        if not self.fitted:
+            return rows
+        rows = rows - self._shift
+        rows *= self._scale
+        return np.maximum(np.minimum(rows, self._high, out=rows), self._low, out=rows)
+
+    def get_extra_state(self) -> th.Tensor:
+        return th.tensor(self._moments)
+
+    def set_extra_state(self, state: th.Tensor) -> None:
+        self._moments[:] = state.cpu().numpy()
+        self._publish()
+
+    def _apply(self, *args: Any, **kwargs: Any) -> "Scaler":
+        super()._apply(*args, **kwargs)
+        self._publish()  # `.float()` must not round the shift
+        return self
+
+
+class Normalizer(nn.Module):
+    """A `Scaler` for each of the given parts of an observation. The key of a lone Box is None."""
+
+    def __init__(self, boxes: dict[str | None, spaces.Box]) -> None:
+        super().__init__()
+        self.by_key = {key: Scaler(box) for key, box in boxes.items()}
+        self.scalers = nn.ModuleList(self.by_key.values())
+        # Hindsight replay puts achieved goals in the place of desired ones, so the two share their moments.
+        goals = all(key in boxes for key in _GOALS) and len({boxes[key].shape for key in _GOALS}) == 1
+        self._sources = {key: _GOALS if goals and key in _GOALS else (key,) for key in boxes}
+        self._waiting: list[Any] = []
+        self._rows_to_wait = 0
+        self.count = 0  # observations merged so far
+
+    def forward(self, obs: Any) -> Any:
+        if None in self.by_key:
+            return self.by_key[None](obs)
+        return {key: self.by_key[key](part) if key in self.by_key else part for key, part in obs.items()}
+
+    def update(self, observations: Any, skip: Collection[str | None] = ()) -> None:
+        """Merge a batch of observations, but for the parts in `skip`."""
+        parts = observations if isinstance(observations, dict) else {None: observations}
+        for key, scaler in self.by_key.items():
+            if key not in skip:
+                for source in self._sources[key]:
+                    scaler.update(parts[source])
+        self.count += len(next(iter(parts.values())))
+
+    def observe(self, observations: Observations, rows: int, skip: Collection[str | None] = ()) -> None:
+        """`update`, put off until enough rows are waiting to be worth it. Keeps a reference to them."""
+        self._waiting.append(observations)
+        self._rows_to_wait -= rows
+        if self._rows_to_wait > 0:
+            return
+        waiting, self._waiting = self._waiting, []
+        if isinstance(observations, dict):
+            self.update({key: np.concatenate([each[key] for each in waiting]) for key in self.by_key}, skip)
+        else:
+            self.update(np.concatenate(waiting), skip)
+        self._rows_to_wait = min(self.count // 4, 512)
+
+    def get_extra_state(self) -> th.Tensor:
+        return th.tensor([self.count])
+
+    def set_extra_state(self, state: th.Tensor) -> None:
+        self.count, self._waiting, self._rows_to_wait = int(state.item()), [], 0
