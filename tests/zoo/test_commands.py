@@ -8,10 +8,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import yaml
+from gymnasium.envs.registration import EnvSpec
 from stable_baselines3.common.save_util import load_from_pkl
 
 from sb3_vac import NPG, VAC, DiscreteSAC
+from sb3_vac.inputs.extras import install_command
 from sb3_vac.zoo.configs import OWN_ALGOS, config_path, load_hyperparams, to_model_kwargs
+from tests.helpers import MaskedEnv
 
 CLASSES = {"vac": VAC, "vac_paper": VAC, "discrete_sac": DiscreteSAC, "npg": NPG}
 CIRCLE = "--env vac/Circle-v0 -n 120 --seed 0"
@@ -87,7 +90,7 @@ def test_a_typed_config_and_typed_flags(run):
       env_kwargs: {n: 7}
     """
     Path("mine.yml").write_bytes(codecs.BOM_UTF8 + text.replace("\n", "\r\n").encode())
-    flags = "--hyperparams behavior:Uniform actor_learning_rate:lin_0.2 train_start_states:false beta:5e2"
+    flags = "--hyperparams behavior=Uniform actor_learning_rate:lin_0.2 train_start_states:false beta:5e2"
     run(f"train --env vac/Circle-v0 --conf-file mine.yml --seed 0 --eval-freq 60 {flags} gamma:1-0.25")
     model = VAC.load("logs/vac/vac-Circle-v0_1/vac-Circle-v0.zip")
     assert (model.learning_rate(1), model.ent_coef(0.5), model.actor_learning_rate(0.5)) == (0.1, 0.005, 0.1)
@@ -101,6 +104,36 @@ def test_box_actions_with_noise_and_normalisation(run):
     run(f"train --env Pendulum-v1 --seed 0 -n 110 {QUICK} {extras}")
     assert VAC.load("logs/vac/Pendulum-v1_1/Pendulum-v1.zip").action_noise is not None
     assert "Loading running average" in run("enjoy --env Pendulum-v1 -n 5 --no-render")
+
+
+@pytest.mark.parametrize("actions", [gym.spaces.Discrete(4), gym.spaces.MultiDiscrete([3, 4])])
+def test_no_command_takes_a_masked_action(run, monkeypatch, actions):
+    spec = EnvSpec("Masked-v0", lambda **_: MaskedEnv(action_space=actions))  # which refuses masked actions
+    monkeypatch.setitem(gym.registry, spec.id, spec)
+    run("train --env Masked-v0 -n 16 --seed 0 --eval-freq 8 --n-eval-envs 2")
+    assert len(np.load("logs/vac/Masked-v0_1/evaluations.npz")["results"]) >= 2
+    assert "Mean reward" in run("enjoy --env Masked-v0 -n 30 --no-render --load-best")
+    run("enjoy --env Masked-v0 -n 30 --no-render --stochastic --n-envs 2")
+    run("tune --env Masked-v0 -n 16 --seed 0 --n-trials 1 --n-evaluations 2 --no-optim-plots")
+    assert "COMPLETE" in next(Path("logs/vac").glob("report_*.csv")).read_text()
+
+
+def test_an_algorithm_that_cannot_mask_says_so(run, monkeypatch):
+    monkeypatch.setitem(gym.registry, "Masked-v0", EnvSpec("Masked-v0", MaskedEnv))
+    with pytest.warns(UserWarning, match="ppo cannot use the env's action_masks"):
+        run("train --algo ppo --env Masked-v0 -n 16 --seed 0 --eval-freq -1", status=1)
+
+
+def test_env_kwargs_take_both_spellings(run):
+    run("train --env vac/Circle-v0 -n 1 --eval-freq -1 --env-kwargs sigma=0.5 n:7")
+    assert VAC.load("logs/vac/vac-Circle-v0_1/vac-Circle-v0.zip").observation_space.n == 7
+    assert "3 Episodes" in run("enjoy --env vac/Circle-v0 -n 6 --no-render --env-kwargs max_episode_steps=2")
+
+
+@pytest.mark.parametrize("line", ["gamma: 1.5", "gama: 0.9", "policy_kwargs: dict(", "normalize: maybe"])
+def test_a_bad_config_gets_its_line(run, line):
+    Path("my.yml").write_text(f"default:\n  policy: MlpPolicy\n  {line}\n")
+    assert "my.yml, line 3" in run("train -n 1 --conf-file my.yml", status=1)
 
 
 def test_the_zoos_own_algorithms(run):
@@ -139,7 +172,7 @@ def test_bad_input_gets_a_message_and_leaves_no_run(run, line, message):
 
 
 def test_a_malformed_pair_is_a_usage_error(run):
-    assert "key:value" in run("train --hyperparams gamma=0.9", status=2)
+    assert "key:value" in run("train --hyperparams gamma 0.9", status=2)
 
 
 def test_verbose_2_keeps_the_traceback(run):
@@ -226,5 +259,5 @@ def test_without_the_extra():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout == "1 1 1\n"
-    assert result.stderr.count('pip install "sb3-vac[zoo]"') == 4
+    assert result.stderr.count(install_command("zoo")) == 4
     assert "ImportError" in result.stderr

@@ -9,6 +9,7 @@ import yaml
 from stable_baselines3 import HerReplayBuffer
 from torch import nn
 
+from sb3_vac.inputs.extras import install_command
 from sb3_vac.zoo.configs import ConfigError, config_path, load_hyperparams, to_model_kwargs
 
 TYPED = """\
@@ -56,12 +57,13 @@ def load(tmp_path):
         TYPED,
         codecs.BOM_UTF8 + TYPED.replace("\n", "\r\n").encode(),
         TYPED.encode("utf-16"),
+        TYPED.encode("utf-32"),
         TYPED.encode("cp1252"),
         TYPED.replace("  ", "\t"),
         TYPED.replace(" ", "\u00a0").replace('"1e4"', "\u201c1e4\u201d"),
         TYPED.replace("CartPole", "cartpole"),
     ],
-    ids=["plain", "bom-crlf", "utf16", "cp1252", "tabs", "pasted", "lowercase-id"],
+    ids=["plain", "bom-crlf", "utf16", "utf32", "cp1252", "tabs", "pasted", "lowercase-id"],
 )
 def test_reads_a_config_as_people_type_it(load, content):
     hyperparams = load(content)
@@ -93,6 +95,8 @@ def test_reads_a_python_file(load):
         "gamma: 0.9\n  Gamma: 0.8",
         "gamma: [0.9\n  tau: 1",
         "n_timesteps: 50k",
+        "n_timesteps: 1" + "0" * 400,
+        "normalize: !!bool maybe",
         "batch_size: 1.5",
         "learning_rate: linear_1e-3",
         "learning_rate: auto",
@@ -103,8 +107,8 @@ def test_reads_a_python_file(load):
         "train_freq: [1, hour]",
     ],
 )
-def test_a_bad_value_names_its_key_and_file(load, line):
-    with pytest.raises(ConfigError, match=rf"conf\.yml.*{line.partition(':')[0]}"):
+def test_a_bad_value_names_its_file_line_and_key(load, line):
+    with pytest.raises(ConfigError, match=rf"conf\.yml, line [23].*{line.partition(':')[0]}"):
         load(f"CartPole-v1:\n  {line}\n")
 
 
@@ -121,6 +125,34 @@ def test_a_bad_value_names_its_key_and_file(load, line):
 def test_a_bad_file_says_why(load, content, message):
     with pytest.raises(ConfigError, match=message):
         load(content)
+
+
+def doubling(first, levels):
+    return f"a0: &a0 {first}\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(levels))
+
+
+@pytest.mark.parametrize(
+    ("content", "limit"),
+    [
+        ("# " + "x" * 2**20, "1,048,576 bytes"),
+        ("a: " + "[" * 5000 + "]" * 5000, "32 levels"),
+        ("a0: &a0 1\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}]\n" for i in range(40)), "32 levels"),
+        (doubling("1", 30), "50,000 values"),
+        (doubling("x" * 9000, 10), "1,048,576 characters"),
+        ("a: 1" + ":1" * 20_000, "10,000 characters"),
+        ("default: &a {env_kwargs: *a}", "inside what it names"),
+    ],
+    ids=["size", "nesting", "nested-aliases", "aliases", "aliased-text", "one-value", "cycle"],
+)
+def test_a_file_past_a_limit_is_refused_briefly(load, content, limit):
+    with pytest.raises(ConfigError, match=rf"conf\.yml.*{limit}") as raised:
+        load(content)
+    assert len(str(raised.value)) < 500
+
+
+def test_booleans_in_any_spelling(load):
+    entry = load("default:\n  a: True\n  b: yes\n  c: 'Yes'\n  d: OFF\n  e: {f: no}")
+    assert entry == {"a": True, "b": True, "c": True, "d": False, "e": {"f": False}}
 
 
 def test_missing_file_and_unknown_algorithm():
@@ -171,4 +203,4 @@ def test_needs_neither_the_zoo_nor_torch():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout == "TabularPolicy\n"
-    assert 'pip install "sb3-vac[zoo]"' in result.stderr
+    assert install_command("zoo") in result.stderr

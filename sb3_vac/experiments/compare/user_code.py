@@ -45,9 +45,8 @@ def source_file(module: ModuleType | None) -> Path | None:
 def _users_file(module: str, name: object) -> Path | None:
     if not isinstance(name, str) or not name.endswith(".py") or module.partition(".")[0] in _NEVER_PACKED:
         return None
-    if {"site-packages", "dist-packages"} & set(Path(name).parts) or not (
-        file := Path(name).resolve()
-    ).is_file():
+    file = Path(name).resolve()
+    if {"site-packages", "dist-packages"} & set(file.parts) or not file.is_file():
         return None
     return None if file.is_relative_to(Path(sysconfig.get_path("stdlib")).resolve()) else file
 

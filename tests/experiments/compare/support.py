@@ -3,8 +3,8 @@
 import json
 from dataclasses import replace
 
-from sb3_vac.experiments.compare.flags import make_parser
-from sb3_vac.experiments.compare.planning import plan
+from sb3_vac.cli.compare import make_parser
+from sb3_vac.experiments.compare.planning import Request, plan
 from sb3_vac.experiments.compare.records import Run
 
 TINY = ["--steps", "20", "--eval-freq", "10", "--eval-episodes", "2", "--final-episodes", "2"]
@@ -58,7 +58,7 @@ def make_run(**changes):
 
 
 def planned(*argv):
-    return plan(make_parser().parse_args(argv), "sb3-vac compare")
+    return plan(Request(**vars(make_parser().parse_args(argv))), "sb3-vac compare")
 
 
 def make_result(returns=(0, 50, 100), final=100, **versions):

@@ -1,8 +1,10 @@
+import re
 import signal
 import subprocess
 import sys
 import time
 
+import gymnasium as gym
 import pytest
 
 from sb3_vac.cli.compare import main
@@ -24,6 +26,8 @@ def test_a_run_that_raises_or_crashes_loses_no_other(tmp_path, capfd):
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "the &lt;floor&gt; gave way" in page
     assert "seeds 0, 2 failed" in page
+    assert "File &quot;corridor.py&quot;, line" in page
+    assert not any(folder in page for folder in (tmp_path.name, sys.prefix, "site-packages"))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
@@ -80,6 +84,19 @@ def test_every_algorithm_that_cannot_take_the_action_space_is_named_first(tmp_pa
     assert not list(tmp_path.iterdir())
 
 
+def test_an_algorithm_that_cannot_mask_is_refused_and_the_peer_is_offered(capsys):
+    gym.register("Masked-v0", "tests.helpers:MaskedEnv")
+    assert main(["--env", "Masked-v0", "--algos", "vac", "ppo"]) == 2
+    _, problem = capsys.readouterr().err.partition("error:")[2].splitlines()
+    assert re.search("ppo cannot mask.*ppo_mask.*MaskablePPO", problem)
+
+
+def test_a_config_key_that_the_algorithm_refuses_is_placed(tmp_path, capsys):
+    (tmp_path / "my.yml").write_text("default:\n  gamma: 0.9\n  learning_rat: 0.1\n")
+    assert main(["--env", "CartPole-v1", "--algos", "a2c@my.yml"]) == 2
+    assert "learning_rat is set in my.yml, line 3" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -92,16 +109,18 @@ def test_every_algorithm_that_cannot_take_the_action_space_is_named_first(tmp_pa
         (["--steps", "10", "--eval-freq", "20"], "at most --steps"),
         (["--out", "file"], "is a file"),
         (["--out", "file/below"], "file/below"),
-        (["--out", "newer"], "format version 2"),
+        (["--out", "newer"], "format version 3"),
+        (["--algos", "MaskablePPO"], "zoo extra|needs an env with action_masks"),
+        (["--keep", "dqn"], "--keep takes labels"),
         (["--report-only"], "no finished run"),
     ],
 )
 def test_bad_input_gets_a_message(tmp_path, capsys, flags, message):
     (tmp_path / "file").touch()
     (tmp_path / "newer").mkdir()
-    (tmp_path / "newer" / "comparison.json").write_text('{"format_version": 2}')
+    (tmp_path / "newer" / "comparison.json").write_text('{"format_version": 3}')
     assert main(["--env", "CartPole-v1", "--algos", "a2c", *flags]) == 2
-    assert message in capsys.readouterr().err.partition("error:")[2]
+    assert re.search(message, capsys.readouterr().err.partition("error:")[2])
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,6 @@ def test_a_damaged_file_counts_as_not_done(tmp_path, content):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    save_result(tmp_path, make_run(), make_result() | {"format_version": 2})
+    save_result(tmp_path, make_run(), make_result() | {"format_version": 3})
     with pytest.raises(CompareError, match="Upgrade sb3-vac"):
         load_result(tmp_path, make_run())

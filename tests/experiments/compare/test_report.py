@@ -1,8 +1,12 @@
 import csv
 import json
 import re
+from base64 import b64decode
 from xml.etree import ElementTree
 
+import pytest
+
+from sb3_vac.experiments.compare.privacy import without_folders
 from sb3_vac.experiments.compare.report import caveats, write_report
 from sb3_vac.experiments.compare.tables import as_text, summary_table
 from tests.experiments.compare.support import make_result, planned
@@ -63,3 +67,35 @@ def test_mixed_processors_are_pointed_out():
     comparison = filled("--algos", "vac@defaults")
     comparison.entrants[0].results[1]["processor"] = "Z80"
     assert caveats(comparison) == ["Times from different processors are mixed: Z80; not recorded."]
+
+
+def test_a_lucky_start_is_pointed_out():
+    comparison = filled("--algos", "vac@defaults")
+    comparison.entrants[0].results[1] = make_result([60, 0, 0])
+    assert "seed 1 met the threshold untrained" in caveats(comparison)[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("No such file: '/srv/our lab/data/map.csv'", "No such file: '…/map.csv'"),
+        (r'File "C:\Users\our lab\env.py", line 3', 'File "…/env.py", line 3'),
+        (r"'C:\\Users\\lab\\map.csv'", "'…/map.csv'"),
+        ("dqn@/srv/lab/my.yml --out=/srv/lab/out map:/srv/lab/m", "dqn@…/my.yml --out=…/out map:…/m"),
+        *((text, text) for text in ("vac/Circle-v0 2/3/4 logs/a/b ./a/b", "tcp://host:8786/x", "</b></i>")),
+    ],
+)
+def test_folders_are_left_out(text, shown):
+    assert without_folders(text) == shown
+
+
+def test_the_page_names_no_folder_even_in_its_downloads(tmp_path):
+    config = tmp_path / "private" / "my.yml"
+    config.parent.mkdir()
+    config.write_text("default: {gamma: 0.9}")
+    comparison = filled("--algos", f"vac@{config}")
+    comparison.command += f" --out {tmp_path / 'out'}"
+    page = write_report(comparison, tmp_path).read_text(encoding="utf-8")
+    embedded = [b64decode(data).decode() for data in re.findall('base64,([^"]*)', page)]
+    assert len(embedded) == 6
+    assert not any(tmp_path.name in text for text in [page, *embedded])

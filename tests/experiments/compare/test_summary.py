@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sb3_vac.experiments.compare.summary import Entrant, estimate, interquartile_mean, summarise
+from sb3_vac.experiments.compare.summary import Entrant, estimate, interquartile_mean, run_scores, summarise
 from sb3_vac.experiments.compare.variants import Variant
 from tests.experiments.compare.support import make_result
 
@@ -39,3 +39,15 @@ def test_seeds_that_never_reach_the_threshold_count_against_an_algorithm():
     assert summary(fast, slow, never)["steps_to_threshold"] == 20
     row = summary(fast, never, never)
     assert (row["steps_to_threshold"], row["reached_threshold"]) == (math.inf, 1)
+
+
+def test_an_untrained_policy_has_not_reached_the_threshold():
+    assert summary([60, 0, 60])["steps_to_threshold"] == 20
+    assert summary([60, 0, 0])["reached_threshold"] == 0
+
+
+@pytest.mark.parametrize(
+    "record", [{"untrained_points": 2}, {"settings": {"hyperparams": {"learning_starts": 15}}}]
+)
+def test_a_policy_is_untrained_until_its_first_update(record):
+    assert run_scores(make_result([60, 60, 0, 60]) | record, 50)["steps_to_threshold"] == 30

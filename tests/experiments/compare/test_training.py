@@ -11,6 +11,7 @@ from sb3_vac.experiments.compare.building import make_model, make_venv
 from sb3_vac.experiments.compare.evaluation import episode_returns, first_episode_seed
 from sb3_vac.finite import FiniteMDP, solve_exact
 from tests.experiments.compare.support import make_run, planned
+from tests.helpers import MaskedEnv
 
 DQN = {"policy": "MlpPolicy", "learning_starts": 10, "buffer_size": 100, "policy_kwargs": {"net_arch": [8]}}
 
@@ -135,3 +136,17 @@ def test_this_projects_algorithms_run_from_their_configs(algo):
     curve = training.train(planned(*flags, "--algos", algo).shared)["curve"]
     assert curve["steps"] == [0, 20, 40]
     assert all(-1e-9 <= gap < 1 for gap in curve["value_gap"])
+
+
+def test_the_points_before_the_first_update_are_counted():
+    result = training.train(make_run(algo="dqn", hyperparams=DQN | {"learning_starts": 30}))
+    assert (result["curve"]["steps"], result["untrained_points"]) == ([0, 20, 40, 60], 2)
+
+
+@pytest.mark.parametrize("actions", [gym.spaces.Discrete(4), gym.spaces.MultiDiscrete([3, 4])])
+@pytest.mark.parametrize("algo", ["vac", "ppo_mask:n_steps=16,batch_size=16,n_epochs=1"])
+def test_no_masked_action_is_taken(algo, actions):
+    pytest.importorskip("sb3_contrib")
+    gym.register("Masked-v0", lambda: MaskedEnv(action_space=actions))  # which refuses masked actions
+    flags = ["--env", "Masked-v0", "--algos", algo, "--steps", "20", "--eval-freq", "20"]
+    assert len(training.train(planned(*flags).shared)["final_returns"]) == 20

@@ -1,14 +1,15 @@
 import csv
 import json
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
 
 from sb3_vac import cli
-from sb3_vac.cli import reproduce as command
-from sb3_vac.experiments.paper import folder, plots
+from sb3_vac.experiments.paper import folder, plots, running
 from sb3_vac.experiments.paper.figures import FIGURES
 
 
@@ -19,7 +20,7 @@ def reproduce(tmp_path, monkeypatch):
         number: replace(figure, setups={name: replace(s, steps=5) for name, s in figure.setups.items()})
         for number, figure in FIGURES.items()
     }
-    monkeypatch.setattr(command, "FIGURES", short)
+    monkeypatch.setattr(running, "FIGURES", short)
     monkeypatch.setattr(folder, "draw", lambda *_: b"")
     return lambda flags: cli.main(["reproduce", "--out", str(tmp_path), *flags.split()])
 
@@ -150,3 +151,12 @@ def test_bad_flags_are_refused(reproduce, tmp_path, capsys, flags):
         reproduce(flags)
     assert flags.split()[0] in capsys.readouterr().err.splitlines()[-1]
     assert not contents(tmp_path)
+
+
+def test_a_folder_of_format_1_opens_whole(tmp_path, capsys):
+    saved = Path(__file__).parents[2] / "fixtures" / "format_1_more" / "reproduce"
+    out = shutil.copytree(saved, tmp_path / "out")
+    assert cli.main(["reproduce", "--figure", "1", "--runs", "2", "--out", str(out)]) == 0
+    assert "using the runs already" in capsys.readouterr().err
+    assert index(out)["figures"]["1"]["claims"] == index(saved)["figures"]["1"]["claims"]
+    assert contents(out)["figure1.csv"].splitlines() == contents(saved)["figure1.csv"].splitlines()
