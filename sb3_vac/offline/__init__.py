@@ -1,1 +1,31 @@
-"""Learning from logged data."""
+"""Learning from logged data: read a log, learn from it, and estimate what the policy is worth."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sb3_vac.offline.estimation import Estimate, estimate_value
+    from sb3_vac.offline.log import Log
+    from sb3_vac.offline.reading import read_log
+
+__all__ = ["Estimate", "Log", "estimate_value", "read_log"]
+
+# Resolved on first use, since VAC imports from this package.
+_HOMES = {
+    "read_log": "reading",
+    "Log": "log",
+    "estimate_value": "estimation",
+    "Estimate": "estimation",
+    "SpacesOnlyEnv": "training",
+    "train_on_buffer": "training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -6,10 +6,21 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_vac.inputs.spaces import flatten_observations, nested_space
+
 Observations = np.ndarray | dict[str, np.ndarray]
 
 # Values this close to a bound, relative to its size, only suffer from rounding and are clipped.
 ROUNDING = 1e-5
+
+
+class RowError(ValueError):
+    """A bad value, with what a table needs to name its own column and line."""
+
+    def __init__(self, message: str, name: str, rows: np.ndarray, entry: int, problem: str) -> None:
+        """:param rows: true for each row that is affected"""
+        super().__init__(message)
+        self.name, self.rows, self.entry, self.problem = name, rows, entry, problem
 
 
 def refuse_rows(name: str, bad: np.ndarray, values: np.ndarray, problem: str) -> None:
@@ -18,9 +29,17 @@ def refuse_rows(name: str, bad: np.ndarray, values: np.ndarray, problem: str) ->
         return
     where = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
     entry = f", entry {list(where[1:])}" if values[0].size > 1 else ""
-    count = int(bad.reshape(len(bad), -1).any(axis=1).sum())
-    others = f" {count:,} rows are affected." if count > 1 else ""
-    raise ValueError(f"`{name}`, row {where[0]}{entry}: {values[where]!s} {problem}.{others}")
+    rows = bad.reshape(len(bad), -1).any(axis=1)
+    others = f" {rows.sum():,} rows are affected." if rows.sum() > 1 else ""
+    message = f"`{name}`, row {where[0]}{entry}: {values[where]!s} {problem}.{others}"
+    raise RowError(message, name, rows, int(bad[where[0]].argmax()), problem)
+
+
+def take(column: Any, index: np.ndarray) -> Any:
+    """Rows of an array, or of each array in a dict."""
+    if isinstance(column, dict):
+        return {key: take(part, index) for key, part in column.items()}
+    return column.take(index, axis=0)
 
 
 def as_numbers(name: str, column: Any) -> np.ndarray:
@@ -39,7 +58,7 @@ def as_numbers(name: str, column: Any) -> np.ndarray:
         raise ValueError(f"`{name}` must have one row for each step, but is the single value {column!r}.")
     if array.size == 0:
         raise ValueError(f"`{name}` is empty: the log needs at least one row.")
-    if array.dtype.kind == "f":
+    if array.dtype.kind == "f" and not np.isfinite(array).all():
         refuse_rows(name, ~np.isfinite(array), array, "is not finite; remove or repair rows with NaN or inf")
     return array
 
@@ -103,7 +122,8 @@ def _within(name: str, array: np.ndarray, space: spaces.Space) -> np.ndarray:
     is_whole = np.dtype(space.dtype).kind != "f"
     if is_whole and array.dtype.kind == "f":
         refuse_rows(name, array != np.rint(array), array, f"is not a whole number, which {space} needs")
-    if (array.min(axis=0) < low).any() or (array.max(axis=0) > high).any():
+    bounded = np.isfinite(low).any() or np.isfinite(high).any()
+    if bounded and ((array.min(axis=0) < low).any() or (array.max(axis=0) > high).any()):
         below, above = (0, 0) if is_whole else (ROUNDING * np.maximum(1, np.abs(b)) for b in (low, high))
         with np.errstate(over="ignore"):  # bounds at the largest float stand for infinity
             outside = (array < low - below) | (array > high + above)
@@ -122,10 +142,43 @@ def read_actions(name: str, column: Any, space: spaces.Space) -> np.ndarray:
 
 def read_observations(name: str, column: Any, space: spaces.Space) -> Observations:
     """Laid out as in SB3's replay buffers, in the space's dtype."""
+    nested = nested_space(space)
+    is_flat = isinstance(column, Mapping) and set(column) == set(getattr(space, "spaces", ()))
+    if nested is not None and not is_flat:
+        column = flatten_observations(_unzip(name, column, nested), space)
     if not isinstance(space, spaces.Dict):
         return _read_observation_array(name, column, space)
     parts = _by_key(name, column, set(space.spaces))
     return {key: _read_observation_array(f"{name}/{key}", parts[key], space[key]) for key in space.spaces}
+
+
+def _unzip(name: str, column: Any, space: spaces.Space) -> Any:
+    """Arrays nested as `space` is, from such arrays or from a list of nested observations."""
+    if isinstance(space, spaces.Dict):
+        parts = _by_key(name, column, set(space.spaces))
+        return {key: _unzip(f"{name}/{key}", parts[key], part) for key, part in space.spaces.items()}
+    if not isinstance(space, spaces.Tuple):
+        array = _read_observation_array(name, column, space)
+        return array[:, 0] if isinstance(space, spaces.Discrete) else array
+    size = len(space)
+    if isinstance(column, Mapping):
+        by_position = _by_key(name, column, set(map(str, range(size))))
+        column = tuple(by_position[str(i)] for i in range(size))
+    elif isinstance(column, np.ndarray) and column.shape[1:2] == (size,):
+        column = tuple(column.swapaxes(0, 1))
+    elif not (isinstance(column, tuple) and len(column) == size):
+        rows = list(column) if np.iterable(column) else [column]
+        for row, value in enumerate(rows):
+            if not np.iterable(value) or len(value) != size:  # type: ignore[arg-type]
+                raise ValueError(
+                    f"`{name}`, row {row}: does not have the {size} parts of {space}. "
+                    "Pass a list of tuples or a tuple of arrays."
+                )
+        column = tuple([value[i] for value in rows] for i in range(size))
+    arrays = tuple(_unzip(f"{name}/{i}", column[i], part) for i, part in enumerate(space.spaces))
+    if len({len(array) for array in arrays if isinstance(array, np.ndarray)}) > 1:
+        raise ValueError(f"The parts of `{name}` differ in length. Give each one row for each step.")
+    return arrays
 
 
 def _by_key(name: str, column: Any, keys: set[str]) -> Mapping[str, Any]:

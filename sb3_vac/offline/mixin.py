@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 from gymnasium import spaces
 from stable_baselines3.common.type_aliases import MaybeCallback
 
-from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.inputs.checks import check_integer, check_number
+from sb3_vac.offline.serving import ServingMixin
 from sb3_vac.offline.training import SpacesOnlyEnv, train_on_buffer
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.settings import defaults
@@ -15,7 +15,7 @@ from sb3_vac.settings import defaults
 SelfVAC = TypeVar("SelfVAC", bound="OfflineMixin")
 
 
-class OfflineMixin(ActorCriticAlgorithm):
+class OfflineMixin(ServingMixin):
     """Building a model without an env, and training it on a log."""
 
     @classmethod

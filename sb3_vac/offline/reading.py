@@ -1,283 +1,229 @@
-"""Read logged transitions as people hold them, and check them against a model's spaces."""
+"""Read logged transitions as people hold them, and check them."""
 
-import difflib
+import os
 import re
-import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.offline.arrays import (
-    Observations,
-    read_actions,
-    read_flags,
-    read_floats,
-    read_observations,
-    refuse_rows,
-)
-from sb3_vac.offline.order import find_continues, looks_shuffled
-from sb3_vac.offline.sources import Columns, read_columns
+from sb3_vac.inputs.checks import check_choice
+from sb3_vac.inputs.extras import import_extra
+from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.spaces import flatten_space
+from sb3_vac.inputs.table import is_frame, plain
+from sb3_vac.inputs.table.cells import is_number
+from sb3_vac.offline.arrays import RowError
+from sb3_vac.offline.checking import check_log
+from sb3_vac.offline.episodes import LAST_ROWS
+from sb3_vac.offline.fields import NAMES, Unchecked, usual_names
+from sb3_vac.offline.log import Log
+from sb3_vac.offline.recoding import recode
+from sb3_vac.offline.schema import Schema, variables_of
+from sb3_vac.offline.sources import array_format, find_file, from_arrays, load_arrays
+from sb3_vac.offline.tables import as_list, from_table, open_table
 
-_OTHER_NAMES = {
-    "observations": ("observation", "obs"),
-    "next_observations": ("next_observation", "next_obs"),
-    "actions": ("action",),
-    "rewards": ("reward",),
-    "terminations": ("terminals", "terminated"),
-    "truncations": ("timeouts", "truncated"),
-    "dones": ("done",),
-    "behavior_probs": (),
-    "action_masks": (),
-    "next_action_masks": (),
-}
-_FIELDS = {name: field for field, others in _OTHER_NAMES.items() for name in (field, *others)}
+__all__ = ["Log", "read_log"]
 
 
-@dataclass(frozen=True)
-class Log:
-    """N checked transitions. The arrays may share memory with the data that they were read from."""
+def read_log(
+    data: Any,
+    observation_space: spaces.Space | None = None,
+    action_space: spaces.Space | None = None,
+    *,
+    observations: str | Sequence[str] | None = None,
+    actions: str | Sequence[str] | None = None,
+    rewards: str | None = None,
+    episode_id: str | bool | None = None,
+    time: str | bool | None = None,
+    terminations: str | None = None,
+    truncations: str | None = None,
+    next_observations: str | Sequence[str] | None = None,
+    behavior_probs: str | None = None,
+    action_masks: str | Sequence[str] | None = None,
+    categories: str | Sequence[str] | None = None,
+    last_rows: str | None = None,
+    like: Any = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    max_bytes: int = DEFAULT_MAX_BYTES,
+    verbose: bool | None = None,
+) -> Log:
+    """Read and check logged transitions, one row for each step, leaving `data` unchanged.
 
-    observations: Observations
-    """(N, *shape) in the space's dtype, as in SB3's buffers: Discrete is (N, 1), Dict a dict of arrays."""
-    next_observations: Observations
-    """Like `observations`. A terminal row for which the log had none repeats its observation."""
-    actions: np.ndarray
-    """(N, action_dim) in the env's own units and dtype: Box is not scaled, Discrete keeps its start."""
-    rewards: np.ndarray
-    """(N,) float32."""
-    terminations: np.ndarray
-    """(N,) bool."""
-    truncations: np.ndarray
-    """(N,) bool. Never true together with `terminations`, which wins."""
-    continues: np.ndarray
-    """(N,) bool: row i + 1 is the next step of row i's episode. All False for a shuffled log."""
-    behavior_probs: np.ndarray | None = None
-    """(N,) float32 in (0, 1]: the probability with which the logging policy took the action."""
-    action_masks: np.ndarray | None = None
-    """(N, sum of action sizes) bool, as in sb3-contrib. Both masks are present, or neither."""
-    next_action_masks: np.ndarray | None = None
+    The arguments from `observations` to `action_masks` name the columns that hold each part. One left at
+    None is looked for under its usual names, in any letter case: `obs_0`, `obs_1`, …, `action`, `reward`,
+    `episode_id`, `step`, `terminated`, `truncated`, `next_obs_0`, …. False does without an optional part.
 
-    def __len__(self) -> int:
-        return len(self.rewards)
-
-
-def read_log(data: Any, observation_space: spaces.Space, action_space: spaces.Space) -> Log:
-    """Read and check logged transitions, leaving `data` unchanged.
-
-    `data` is one of:
-
-    - A mapping of arrays, lists or tensors (or a data frame), with one row for each step:
-
-      ===================== ======================= ===================================================
-      Key                   Also                    Notes
-      ===================== ======================= ===================================================
-      `observations`        `observation`, `obs`    Dict spaces: a dict of arrays, a list of dicts, or
-                                                    keys `observations/KEY`. Images in either order.
-      `actions`             `action`                In the env's own units.
-      `rewards`             `reward`
-      `terminations`        `terminals`,            0/1 or booleans.
-                            `terminated`
-      `truncations`         `timeouts`, `truncated` Optional.
-      `dones`               `done`                  Only beside one of the two above, giving the other.
-      `next_observations`   `next_obs`, singular    Optional if the rows are in order.
-      `behavior_probs`                              Optional.
-      `action_masks`                                Optional.
-      `next_action_masks`                           Optional if the rows are in order.
-      ===================== ======================= ===================================================
-
-      Other keys get a warning, except D4RL's `infos/...` and `metadata/...`.
-    - The path of an .npz file of these. It is read without pickle, and refused if it declares more than
-      4 GiB unpacked; for a larger one, pass `dict(np.load(path))`.
-    - An SB3 replay buffer, or the path of a saved one (.pkl; a pickle runs code, so open only those you
-      trust). Rows are counted from the oldest step of the first env to the newest of the last.
-    - A Minari dataset.
-
-    Without `next_observations` or `next_action_masks`, each row takes the following row's. Truncated rows
-    and the last row have no such row, and are dropped with a warning that counts them; terminal rows stay.
-    A log counts as shuffled when `next_observations[i]` differs from `observations[i + 1]` more than half
-    as often as it does between random rows. Values within 1e-5 (relative) of a Box's bound are clipped.
-
-    :raises ValueError: naming the array and the row (from 0) for unequal lengths, NaNs, values outside
-        the spaces, and actions that their mask forbids
+    :param data: the path of a CSV or TSV file (gzipped too), Parquet, Excel, D4RL's HDF5 or an .npz; a data
+        frame; a mapping of arrays; a Minari dataset; a `Log`; an SB3 replay buffer, or the path of a saved
+        one (.pkl; a pickle runs code, so open only those you trust)
+    :param observation_space: inferred if None
+    :param action_space: inferred if None
+    :param episode_id: numbers or text. Rows of different episodes may be interleaved.
+    :param time: steps or dates, by which the rows of each episode are sorted
+    :param next_observations: without them each row takes the following row's observation, and the last row
+        of an episode that was cut short is dropped with a warning
+    :param categories: observation or action columns whose numbers are names, not quantities
+    :param last_rows: "terminated" or "truncated": how an episode ended if no flag says so. The default is
+        "truncated" if the log has a flag for terminations, and "terminated" if it has none.
+    :param like: a model, whose spaces, columns and labels then hold
+    :param encoding: of a text file, if not UTF-8, UTF-16 or Windows-1252
+    :param separator: of a text file; detected if None
+    :param decimal: "." or ","; detected if None
+    :param sheet: of an Excel file; the one with the log's columns if None
+    :param max_bytes: limit on the unpacked file, and on its cells at 8 bytes each
+    :param verbose: print `Log.summary()`. None prints it if anything had to be inferred.
+    :raises ValueError: naming the column and the file's line, or the array and its row (from 0)
     """
-    columns, breaks = read_columns(data)
-    names, columns = _name_columns(columns)
-    _require_columns(names)
-    rows = {
-        field: _read_column(field, names[field], column, observation_space, action_space)
-        for field, column in columns.items()
+    named = {
+        "observations": observations,
+        "actions": actions,
+        "rewards": rewards,
+        "episode_id": episode_id,
+        "time": time,
+        "terminations": terminations,
+        "truncations": truncations,
+        "next_observations": next_observations,
+        "behavior_probs": behavior_probs,
+        "action_masks": action_masks,
     }
-    _check_lengths(rows, names)
-    _settle_flags(rows)
-    if "action_masks" in rows:
-        _check_masks(rows, action_space)
+    chosen = {part: names for part, names in named.items() if names is not None}
+    for part, names in chosen.items():
+        if names is True or not (isinstance(names, str | int) or np.iterable(names)):
+            raise ValueError(f"`{part}` must name a column, not be {names!r}.")
+    layout = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    layout = {option: value for option, value in layout.items() if value is not None}
+    if last_rows is not None:
+        check_choice("last_rows", last_rows, LAST_ROWS)
+    observation_space, action_space, schema = _spaces_and_schema(observation_space, action_space, like)
+    if categories is not None and variables_of(schema, "observations"):
+        raise ValueError("The model's own columns and labels hold. Leave `categories` out.")
 
-    ends = rows["terminations"] | rows["truncations"]
-    if breaks is not None:
-        ends |= breaks
-    ends[-1] = True
-    if "next_observations" in rows:
-        rows["continues"] = find_continues(rows["observations"], rows["next_observations"], ends)
+    if isinstance(data, Log):
+        if chosen or layout or categories is not None or last_rows is not None:
+            raise ValueError("This log has been read already. Name its columns when reading the file.")
+        if data.observation_space is not None and data.action_space is not None:
+            log = _for_spaces(data, observation_space, action_space, schema)
+            if verbose:
+                print(log.summary())
+            return log
+
+    found = None
+    try:
+        found = _open(
+            data, chosen, as_list(categories), layout, max_bytes, observation_space, action_space, schema
+        )
+        log = check_log(found, _settle_last_rows(found, last_rows, schema), schema)
+    except RowError as error:
+        raise (found.explain(error) if found and found.explain else ValueError(*error.args)) from None
+    inferred = found.explain is not None or observation_space is None or action_space is None
+    if verbose or (verbose is None and (inferred or log.source.notes)):
+        print(log.summary())
+    return log
+
+
+def _spaces_and_schema(
+    observation_space: Any, action_space: Any, like: Any
+) -> tuple[Any, Any, Schema | None]:
+    if like is not None:
+        if observation_space is not None or action_space is not None:
+            raise ValueError("`like` brings its own spaces. Pass either it or them.")
+        if not hasattr(like, "action_space"):
+            raise ValueError(f"`like` must be a model, not {type(like).__name__}.")
+        observation_space = getattr(like, "stored_space", like.observation_space)
+        action_space = like.action_space
+    for name, space in (("observation_space", observation_space), ("action_space", action_space)):
+        if space is not None and not isinstance(space, spaces.Space):
+            raise ValueError(f"{name} must be a Gymnasium space, not {space!r}. Name columns by keyword.")
+    flat = None if observation_space is None else flatten_space(observation_space)
+    return flat, action_space, getattr(like, "log_schema", None)
+
+
+def _settle_last_rows(found: Unchecked, last_rows: str | None, schema: Schema | None) -> str | None:
+    """The user's choice, which a new schema then records, or else that for the model's own log."""
+    if last_rows is None:
+        return schema["reading"].get("last_rows") if schema else None
+    if not found.columns.keys() & {"episode_id", "dones"}:
+        raise ValueError("`last_rows` applies to ends that an id or `done` marks. Set `episode_id` too.")
+    if found.schema is not None and found.schema is not schema:
+        found.schema["reading"]["last_rows"] = last_rows
+    return last_rows
+
+
+def _for_spaces(log: Log, observation_space: Any, action_space: Any, schema: Schema | None) -> Log:
+    if observation_space is None and action_space is None:
+        return log
+    observation_space = log.observation_space if observation_space is None else observation_space
+    action_space = log.action_space if action_space is None else action_space
+    return replace(log, **recode(log, observation_space, action_space, schema))
+
+
+def _open(
+    data: Any,
+    chosen: dict[str, Any],
+    categories: list[str],
+    layout: dict[str, Any],
+    max_bytes: int,
+    observation_space: spaces.Space | None,
+    action_space: spaces.Space | None,
+    schema: Schema | None,
+) -> Unchecked:
+    path = find_file(data) if isinstance(data, str | os.PathLike) else None
+    if path is not None:
+        data = load_arrays(path, max_bytes) if array_format(path) else path
+    if isinstance(data, Mapping) and _is_table(data, chosen, categories, schema):
+        data = _as_frame(data)
+    if data is path is not None or is_frame(data):
+        table = open_table(data, chosen, categories, schema, max_bytes=max_bytes, **layout)
+        found = from_table(table, chosen, categories, observation_space, action_space, schema)
     else:
-        rows["continues"] = ~ends
-        _warn_about_guessed_order(rows["observations"], ends, names)
-
-    missing = [f"next_{field}" for field in ("observations", "action_masks") if field in rows]
-    missing = [field for field in missing if field not in rows]
-    return Log(**(_take_from_next_row(rows, missing) if missing else rows))
-
-
-def _name_columns(columns: Columns) -> tuple[dict[str, str], Columns]:
-    """For each field, the name that the user gave it (for messages) and its column."""
-    names: dict[str, str] = {}
-    named: Columns = {}
-    unknown = []
-    for key, column in columns.items():
-        name, *part = re.split(r"[/.]", str(key), maxsplit=1)
-        field = _FIELDS.get(name.strip().lower())
-        if field is None or (part and not field.endswith("observations")):
-            if name not in ("infos", "metadata"):
-                close = difflib.get_close_matches(name, _FIELDS, n=1)
-                unknown.append(f"`{key}`" + "".join(f" (did you mean `{match}`?)" for match in close))
-        elif column is None:
-            continue
-        elif field in names and (names[field] != name or not part or name in columns):
-            raise ValueError(f"`{names[field]}` and `{key}` both give the {field}. Keep one.")
+        for option in [*layout, *(["categories"] if categories else [])]:
+            raise ValueError(f"`{option}` applies to tables, and this log is arrays. Leave it out.")
+        if isinstance(data, Log):  # made by hand
+            found = from_arrays({part: getattr(data, part, None) for part in NAMES}, {})
+            found.breaks = ~data.continues
         else:
-            names[field] = name
-            named[field] = {**named.get(field, {}), part[0]: column} if part else column
-    if unknown:
-        warnings.warn(f"These arrays of the log are not used: {', '.join(unknown)}.", stacklevel=3)
-    return names, named
+            found = from_arrays(data, chosen)
+        found.schema = schema
+        if observation_space is not None:
+            found.observation_space = observation_space
+        if action_space is not None:
+            found.action_space = action_space
+    if path is not None:
+        found.source.name = str(path)
+    return found
 
 
-def _require_columns(names: dict[str, str]) -> None:
-    for field in ("observations", "actions", "rewards"):
-        if field not in names:
-            raise ValueError(
-                f"The log has no `{field}`. It needs `observations`, `actions`, `rewards` and "
-                "`terminations`, and should have `next_observations` and `truncations`."
-            )
-    if "dones" in names and not names.keys() & {"terminations", "truncations"}:
-        raise ValueError(
-            f"`{names['dones']}` alone is ambiguous: it does not tell a terminal state, which has no future, "
-            "from an episode that a time limit cut short. Pass `terminations` and `truncations` (or D4RL's "
-            "`terminals` and `timeouts`). If no episode was cut short, rename it to `terminations`."
-        )
-    if not names.keys() & {"terminations", "dones"}:
-        raise ValueError("The log has no `terminations`. If the task has no terminal states, pass zeros.")
-    if "next_action_masks" in names and "action_masks" not in names:
-        raise ValueError("The log has `next_action_masks` but no `action_masks`. Pass both.")
+def _is_table(
+    data: Mapping[Any, Any], chosen: dict[str, Any], categories: list[str], schema: Schema | None
+) -> bool:
+    """Whether a mapping holds a table's columns, some of them text perhaps, rather than whole arrays."""
+    if categories or any(not isinstance(names, str | bool) for names in chosen.values()):
+        return True
+    keys = {re.split(r"[/.]", plain(key))[0]: column for key, column in data.items()}
+    for part in ("observations", "actions"):
+        names = [plain(chosen[part])] if part in chosen else usual_names(part)
+        whole = [keys[name] for name in names if name in keys]
+        if not whole:
+            own = {plain(variable.name) for variable in variables_of(schema, part)}
+            if any(key in own or re.fullmatch(rf"({'|'.join(names)})_?\d+", key) for key in keys):
+                return True
+        elif np.iterable(whole[0]) and not isinstance(whole[0], Mapping | str):
+            first = next(iter(whole[0]), None)
+            if isinstance(first, str) and not is_number(first):
+                return True
+    return False
 
 
-def _read_column(
-    field: str, name: str, column: Any, observation_space: spaces.Space, action_space: spaces.Space
-) -> Any:
-    if field.endswith("observations"):
-        return read_observations(name, column, observation_space)
-    if field == "actions":
-        return read_actions(name, column, action_space)
-    if field == "rewards":
-        return read_floats(name, column)
-    if field == "behavior_probs":
-        probs = read_floats(name, column)
-        refuse_rows(name, (probs <= 0) | (probs > 1), probs, "is not in (0, 1]; pass probabilities, not logs")
-        return probs
-    if field.endswith("action_masks"):
-        return read_flags(name, column, (int(_action_sizes(action_space).sum()),))
-    return read_flags(name, column)
-
-
-def _check_lengths(rows: Columns, names: dict[str, str]) -> None:
-    lengths = {}
-    for field, column in rows.items():
-        if isinstance(column, dict):
-            lengths.update({f"{names[field]}/{key}": len(part) for key, part in column.items()})
-        else:
-            lengths[names[field]] = len(column)
-    usual = max(lengths, key=lambda name: list(lengths.values()).count(lengths[name]))
-    for name, length in lengths.items():
-        if length != lengths[usual]:
-            raise ValueError(
-                f"`{name}` has {length} rows but `{usual}` has {lengths[usual]}, so row "
-                f"{min(length, lengths[usual])} is incomplete. Give every array the same length."
-            )
-
-
-def _settle_flags(rows: Columns) -> None:
-    """Leave `terminations` and `truncations`, never both in one row, and no `dones`."""
-    never = np.zeros(len(rows["rewards"]), dtype=bool)
-    dones, truncations = rows.pop("dones", never), rows.get("truncations", never)
-    rows.setdefault("terminations", dones & ~truncations)
-    rows["truncations"] = (truncations | dones) & ~rows["terminations"]
-
-
-def _action_sizes(space: spaces.Space) -> np.ndarray:
-    if isinstance(space, spaces.Discrete):
-        return np.array([space.n])
-    if isinstance(space, spaces.MultiDiscrete):
-        return space.nvec.ravel()
-    if isinstance(space, spaces.MultiBinary):
-        return np.full(np.prod(space.shape), 2)
-    raise ValueError(f"The log has `action_masks`, which need discrete actions, not {space}. Remove them.")
-
-
-def _check_masks(rows: Columns, space: spaces.Space) -> None:
-    sizes = _action_sizes(space).astype(np.int64)
-    offsets = np.cumsum(sizes) - sizes
-    slots = rows["actions"].astype(np.int64) - np.ravel(getattr(space, "start", 0)) + offsets
-    allowed = np.take_along_axis(rows["action_masks"], slots, axis=1)
-    refuse_rows(
-        "actions", ~allowed, rows["actions"], "is forbidden by `action_masks`, where true means valid"
-    )
-    if "next_action_masks" in rows:
-        can_act = np.logical_or.reduceat(rows["next_action_masks"], offsets, axis=1).all(axis=1)
-        stuck = np.flatnonzero(~can_act & ~rows["terminations"])
-        if len(stuck):
-            raise ValueError(
-                f"`next_action_masks`, row {stuck[0]}: no action is valid, but the episode has not "
-                "terminated. Allow an action, or mark the row in `terminations`."
-            )
-
-
-def _warn_about_guessed_order(observations: Observations, ends: np.ndarray, names: dict[str, str]) -> None:
-    if looks_shuffled(observations, ends):
-        warnings.warn(
-            "The log has no `next_observations`, so each row takes the following row's observation, but "
-            "neighbouring rows look unrelated. If they were shuffled, or interleave several envs, the "
-            "transitions are wrong: pass `next_observations`.",
-            stacklevel=3,
-        )
-    elif not names.keys() & {"truncations", "dones"}:
-        warnings.warn(
-            "The log has neither `next_observations` nor `truncations`, so an episode that a time limit cut "
-            "short runs on into the next one. Pass `truncations` (zeros if there were none).",
-            stacklevel=3,
-        )
-
-
-def _take(column: Observations, index: np.ndarray) -> Observations:
-    return {key: part[index] for key, part in column.items()} if isinstance(column, dict) else column[index]
-
-
-def _take_from_next_row(rows: Columns, missing: list[str]) -> Columns:
-    """Fill the missing `next_...` columns, dropping the rows that need them and have no next row."""
-    continues = rows["continues"]
-    known = continues | rows["terminations"]
-    kept = np.flatnonzero(known)
-    wanted = " and ".join(f"`{field}`" for field in missing)
-    if len(kept) < len(known):
-        if not continues.any():
-            raise ValueError(f"The log needs {wanted}, because no row is followed by its next step.")
-        warnings.warn(
-            f"Dropped {len(known) - len(kept):,} of {len(known):,} rows whose next state is unknown, such as "
-            f"the last step of a truncated episode. Pass {wanted} to keep them.",
-            stacklevel=3,
-        )
-    filled = {field: _take(column, kept) for field, column in rows.items()}
-    for field in missing:
-        filled[field] = _take(rows[field.removeprefix("next_")], kept + continues[kept])
-    filled["continues"] = (continues & np.roll(known, -1))[kept]
-    return filled
+def _as_frame(data: Mapping[Any, Any]) -> Any:
+    pandas = import_extra("pandas", "offline", "Reading named columns or text")
+    columns = {key: column for key, column in data.items() if column is not None}
+    lengths = {key: len(column) if hasattr(column, "__len__") else 1 for key, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"Give every column of the log the same length. They have {lengths}.")
+    return pandas.DataFrame({key: list(c) if getattr(c, "ndim", 1) > 1 else c for key, c in columns.items()})

@@ -1,5 +1,6 @@
 """A table whose columns are read as numbers, flags, labels or times, with errors that name the line."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Callable, Sequence
@@ -93,14 +94,16 @@ class Table:
 
     def refuse(self, column: str, bad: np.ndarray, problem: str) -> None:
         """Raise for the first row in which `bad` is true. `problem` goes on from the cell's value."""
-        if not bad.any():
-            return
+        if bad.any():
+            raise self.refusal(column, bad, problem)
+
+    def refusal(self, column: str, bad: np.ndarray, problem: str) -> ValueError:
         row, series = int(bad.argmax()), self.series(column)
         cell = series.iloc[row]
         empty = series.iloc[row : row + 1].isna().all() or cells.is_blank(cell)
         shown = f"{cell!r:.80}" if isinstance(cell, str) else f"{cell!s:.80}"
         others = f" {int(bad.sum()):,} rows are affected." if bad.sum() > 1 else ""
-        raise self.error(column, row, f"{_EMPTY if empty else f'{shown} {problem}'}.{others}")
+        return self.error(column, row, f"{_EMPTY if empty else f'{shown} {problem}'}.{others}")
 
     # ---- values
 
@@ -116,6 +119,9 @@ class Table:
         except (TypeError, NotImplementedError):
             raise self.error(column, 0, "holds lists, where single values are needed.") from None
         return codes, [*np.asarray(distinct), None]
+
+    def empty(self, column: str) -> np.ndarray:
+        return np.array(self.series(column).isna())
 
     def is_text(self, column: str) -> bool:
         """Whether the column holds words. One that is mostly numbers is taken for numbers with mistakes."""
@@ -193,6 +199,18 @@ class Table:
         position = {label: i for i, label in enumerate(labels)}
         return np.array([-1 if label is None else position[final[label]] for label in found])[codes], labels
 
+    def groups(self, column: str) -> np.ndarray:
+        """Whole numbers that are equal, and sort, as the column's labels do."""
+        series = self.series(column)
+        if series.dtype.kind in "iu" and not series.hasnans:
+            return series.to_numpy().astype(np.int64, copy=False)
+        codes, distinct = self._distinct(column)
+        with contextlib.suppress(TypeError, ValueError, OverflowError):  # far quicker, where ids are numbers
+            numbers = np.array(distinct[:-1], dtype=object).astype(np.int64)
+            if codes.min() >= 0 and len(np.unique(numbers)) == len(numbers):
+                return numbers[codes]
+        return self.labels(column)[0]
+
     def times(self, column: str) -> np.ndarray:
         """Numbers that sort as the column's steps, dates or times of day do."""
         import pandas
@@ -221,9 +239,9 @@ class Table:
                 )
         return best.array.asi8[codes]
 
-    def nested(self, column: str) -> list[Any] | None:
-        """The cells if they hold arrays or dicts, or text such as "[0.1, 0.2]"; otherwise None."""
-        series = self.series(column)
+    def nested(self, column: str, rows: int | None = None) -> list[Any] | None:
+        """The cells, or the first `rows` of them, if they hold arrays, dicts or text such as "[1, 2]"."""
+        series = self.series(column).iloc[:rows]
         first = series.iloc[0]
         if not isinstance(first, str | bytes):
             return series.tolist() if hasattr(first, "__len__") else None

@@ -1,0 +1,181 @@
+"""Write a policy as ONNX or as a torch program, which need nothing of this package to run."""
+
+import json
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.vec_env import VecNormalize
+from torch import nn
+
+from sb3_vac.inputs.atomic import replacing
+from sb3_vac.inputs.extras import import_extra
+from sb3_vac.inputs.spaces import parts_of
+from sb3_vac.policies.base import VACPolicy
+from sb3_vac.policies.distributions import CategoricalActions
+
+FORMAT_VERSION = 1
+METADATA_KEY = "sb3_vac"
+SUFFIXES = (".onnx", ".pt2")
+
+
+def _torch_dtype(space: spaces.Space) -> th.dtype:
+    return th.from_numpy(np.zeros(1, space.dtype)).dtype
+
+
+class _Standardize(nn.Module):
+    """`VecNormalize.normalize_obs` for one part of the observation."""
+
+    mean: th.Tensor
+    deviation: th.Tensor
+
+    def __init__(self, moments: Any, normalizer: VecNormalize) -> None:
+        super().__init__()
+        self.register_buffer("mean", th.tensor(moments.mean))
+        self.register_buffer("deviation", th.tensor(np.sqrt(moments.var + normalizer.epsilon)))
+        self.limit = float(normalizer.clip_obs)
+
+    def forward(self, values: th.Tensor) -> th.Tensor:
+        return ((values.double() - self.mean) / self.deviation).float().clamp(-self.limit, self.limit)
+
+
+class _Program(nn.Module):
+    """`predict(deterministic=True)` on tensors."""
+
+    center: th.Tensor
+    radius: th.Tensor
+    low: th.Tensor
+    high: th.Tensor
+
+    def __init__(self, policy: VACPolicy, normalizer: VecNormalize | None) -> None:
+        super().__init__()
+        self.policy = policy
+        moments: Any = normalizer.obs_rms if normalizer is not None and normalizer.norm_obs else {}
+        moments = moments if isinstance(moments, dict) else {None: moments}
+        self.standardized = list(moments)
+        self.standardizers = nn.ModuleList(_Standardize(each, normalizer) for each in moments.values())  # type: ignore[arg-type]
+        space = policy.action_space
+        self.action_shape, self.action_dtype = tuple(space.shape or ()), _torch_dtype(space)
+        if isinstance(space, spaces.Box):
+            low, high = (th.tensor(bound.ravel(), dtype=th.float64) for bound in (space.low, space.high))
+            for name, values in {
+                "low": low,
+                "high": high,
+                "center": low / 2 + high / 2,
+                "radius": high / 2 - low / 2,
+            }.items():
+                self.register_buffer(name, values)
+
+    def forward(self, observations: Any, action_masks: th.Tensor | None = None) -> th.Tensor:
+        for key, standardize in zip(self.standardized, self.standardizers, strict=True):
+            observations = (
+                standardize(observations)
+                if key is None
+                else observations | {key: standardize(observations[key])}
+            )
+        outputs = self.policy.actor(self.policy.actor_features(observations))
+        if isinstance(self.policy.actions, CategoricalActions):
+            actions = self.policy.actions.choose(outputs, True, action_masks)
+        else:
+            actions = self.center + self.radius * self.policy.actions.choose(outputs, True).double()
+            actions = th.minimum(th.maximum(actions, self.low), self.high)
+        return actions.to(self.action_dtype).reshape(-1, *self.action_shape)
+
+
+def check_target(path: str | os.PathLike[str]) -> Path:
+    target = Path(path).expanduser()
+    if target.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"The name {target} must end in .onnx, or in .pt2 for a torch program.")
+    if target.suffix.lower() == ".onnx":
+        for module in ("onnx", "onnxscript"):
+            import_extra(module, "onnx", "Writing ONNX")
+    return target
+
+
+def export_policy(
+    policy: VACPolicy,
+    path: str | os.PathLike[str],
+    masked: bool,
+    normalizer: VecNormalize | None,
+    metadata: dict[str, Any],
+) -> None:
+    """:param metadata: plain data to store in the file, as JSON"""
+    target = check_target(path)
+    if masked and not isinstance(policy.actions, CategoricalActions):
+        raise ValueError("action_masks needs a discrete action space. Leave it out for Box actions.")
+    space = _input_space(policy, normalizer)
+    # Three rows, since tracing takes a size of 0 or 1 to be fixed.
+    parts = {key: _example(part) for key, part in parts_of(space).items()}
+    batch = {0: th.export.Dim("batch")}
+    inputs: list[Any] = [parts.get(None, parts)]
+    shapes: list[Any] = [batch if None in parts else dict.fromkeys(parts, batch)]
+    names = ["observations" if key is None else f"observations/{key}" for key in parts]
+    if masked:
+        inputs.append(th.ones(3, policy.actions.width, dtype=th.bool))
+        shapes.append(batch)
+        names.append("action_masks")
+
+    program = _Program(deepcopy(policy).cpu(), normalizer).eval().requires_grad_(False)
+    described = json.dumps({"format_version": FORMAT_VERSION, "inputs": names, **metadata})
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with _quietly(), replacing(target) as partial:
+        traced = th.export.export(program, tuple(inputs), dynamic_shapes=tuple(shapes), strict=False)
+        if target.suffix.lower() == ".pt2":
+            with partial.open("wb") as file:
+                th.export.save(traced, file, extra_files={METADATA_KEY: described})
+        else:
+            converted = th.onnx.export(
+                traced,
+                input_names=names,
+                output_names=["actions"],
+                dynamic_shapes=tuple(shapes),
+                dynamo=True,
+                verbose=False,
+            )
+            assert converted is not None
+            converted.model.metadata_props[METADATA_KEY] = described
+            converted.save(partial, external_data=False)
+
+
+def _input_space(policy: VACPolicy, normalizer: VecNormalize | None) -> spaces.Space:
+    if normalizer is None or not normalizer.norm_obs:
+        return policy.observation_space
+    # VecNormalize declares images as floats; the env inside it knows what they are.
+    space = (vars(normalizer).get("venv") or normalizer).observation_space
+    given, needed = (
+        {key: part.shape for key, part in parts_of(each).items()}
+        for each in (space, policy.observation_space)
+    )
+    if given != needed:
+        raise ValueError(
+            f"VecNormalize's statistics are for {space}, but the policy takes {policy.observation_space}. "
+            "Use the model's own statistics, and make VecNormalize the outermost wrapper."
+        )
+    return space
+
+
+def _example(space: spaces.Space) -> th.Tensor:
+    first = np.broadcast_to(getattr(space, "start", 0), (3, *(space.shape or ())))
+    return th.tensor(first.astype(space.dtype))
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporters remark on their own internals, and on torchvision's absence."""
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
