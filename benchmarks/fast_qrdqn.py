@@ -4,15 +4,15 @@ Its own loss builds several tensors of batch × quantiles × quantiles. With the
 LunarLander that takes well over an hour a seed. The times of this class say nothing about sb3-contrib's.
 """
 
-from types import SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
 from sb3_contrib import QRDQN
 
-from sb3_vac.kernels.mlp import adam_step, backward, block, evaluate
-from sb3_vac.updates.flat import FlatNetwork
+from sb3_vac.kernels.jit import run
+from sb3_vac.kernels.mlp import Inputs, Passes
+from sb3_vac.updates.flat import FlatNetwork, step_if_finite
 
 
 @numba.njit(fastmath=True)
@@ -31,9 +31,20 @@ def _quantile_gradient(current: np.ndarray, target: np.ndarray) -> np.ndarray:
     return gradient
 
 
-def _flat(layers: Any, optimizer: Any) -> FlatNetwork:
-    network: Any = SimpleNamespace(layers=layers, optimizer=optimizer)
-    return FlatNetwork(network)
+class _Network:
+    """A network's passes on a fixed number of rows."""
+
+    def __init__(self, flat: FlatNetwork, rows: int) -> None:
+        self.flat, self._inputs = flat, Inputs.zeros(rows, 0, flat.layers[0].inputs)
+        self.passes = Passes(flat.layers, flat.state, self._inputs)
+        self._forward = self.passes.forward(slice(0, rows))
+        self.backward = self.passes.backward(slice(0, rows)) + self.passes.gradients(rows)
+
+    def quantiles(self, observations: np.ndarray, count: int) -> np.ndarray:
+        self.flat.refresh()
+        self._inputs.dense[:] = observations
+        run(self._forward)
+        return self.passes.outputs.reshape(len(observations), count, -1)
 
 
 class FastQRDQN(QRDQN):
@@ -41,18 +52,15 @@ class FastQRDQN(QRDQN):
         super()._setup_model()
         if self.max_grad_norm is not None or self.n_steps != 1 or self.n_envs != 1:
             raise ValueError("FastQRDQN takes one env, single steps and no max_grad_norm. Use QRDQN.")
-        self._online = _flat(self.quantile_net.quantile_net, self.policy.optimizer)
-        self._target = _flat(self.quantile_net_target.quantile_net, SimpleNamespace(state={}))
-
-    def _quantiles(self, network: FlatNetwork, observations: np.ndarray) -> np.ndarray:
-        rows = len(observations)
-        return evaluate(network.view(rows), observations).reshape(rows, self.n_quantiles, -1)
+        online = FlatNetwork(self.quantile_net.quantile_net, self.policy.optimizer)
+        self._acting, self._online = _Network(online, 1), _Network(online, self.batch_size)
+        self._target = _Network(FlatNetwork(self.quantile_net_target.quantile_net, None), self.batch_size)
 
     def _sample_action(self, learning_starts: int, *_: Any) -> Any:  # type: ignore[override]
         if self.num_timesteps < learning_starts or np.random.rand() < self.exploration_rate:
             action = np.array([self.action_space.sample()])
         else:
-            action = self._greedy(self._quantiles(self._online, np.asarray(self._last_obs)))
+            action = self._greedy(self._acting.quantiles(np.asarray(self._last_obs), self.n_quantiles))
         return action, action
 
     def _greedy(self, quantiles: np.ndarray) -> np.ndarray:
@@ -61,17 +69,18 @@ class FastQRDQN(QRDQN):
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         assert self.replay_buffer is not None
         self._update_learning_rate(self.policy.optimizer)
-        network, rows = self._online.trainable_view(batch_size), np.arange(batch_size)
+        network, rows = self._online, np.arange(batch_size)
         for _ in range(gradient_steps):
             batch = self.replay_buffer.sample(batch_size, env=self._vec_normalize_env)
-            following = self._quantiles(self._target, batch.next_observations.numpy())
+            following = self._target.quantiles(batch.next_observations.numpy(), self.n_quantiles)
             best = following[rows, :, self._greedy(following)]
             target = batch.rewards.numpy() + (1 - batch.dones.numpy()) * self.gamma * best
-            current = self._quantiles(self._online, batch.observations.numpy())
+            current = network.quantiles(batch.observations.numpy(), self.n_quantiles)
             actions = batch.actions.numpy()[:, 0]
-            deltas = block(network, 2, len(network.layers), 0, batch_size).reshape(current.shape)
+            deltas = network.passes.d_outputs.reshape(current.shape)
             deltas[:] = 0
             deltas[rows, :, actions] = _quantile_gradient(current[rows, :, actions], target)
-            backward(network, 0, batch_size, False)
-            adam_step(network)
+            run(network.backward)
+            if not step_if_finite([network.flat]):
+                raise ValueError("QR-DQN's gradient is not finite.")
         self._n_updates += gradient_steps

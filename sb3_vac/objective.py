@@ -8,12 +8,18 @@ The objective, over states and actions drawn from the data, is
 The square of an expectation needs two independent next states, s' and s''. The residual L comes from
 s' and carries no gradient; the gradient flows through s''. So the losses here are surrogates: the
 gradient of `critic_loss` in the critic's parameters and that of an actor loss in the actor's are the
-paper's, and their values mean nothing. The first axis of every tensor is the batch.
+paper's, and their values mean nothing. The first axis of a tensor is the batch.
 """
 
 import torch as th
 
 RESIDUAL_MODES = ("vanilla", "clip", "flip")
+WEIGHTINGS = (*RESIDUAL_MODES, "unweighted")  # the last is for the ablation
+
+
+def pessimistic(first: th.Tensor, second: th.Tensor, pessimism: float) -> th.Tensor:
+    """Two critics' values as one: their mean at `pessimism` 0, and their minimum at 1."""
+    return (first + second - pessimism * (first - second).abs()) / 2
 
 
 def soft_value(q_values: th.Tensor, log_probs: th.Tensor, ent_coef: float) -> th.Tensor:
@@ -40,6 +46,8 @@ def shape_residuals(residuals: th.Tensor, groups: th.Tensor | None, mode: str) -
     """
     if mode == "vanilla":
         return residuals
+    if mode == "unweighted":
+        return th.ones_like(residuals)
     totals = residuals if groups is None else th.zeros_like(residuals).index_add(0, groups, residuals)[groups]
     return th.where(totals > 0, residuals, -residuals if mode == "flip" else 0.0)
 
@@ -52,9 +60,12 @@ def critic_loss(
     beta: float,
     bootstrap_grad_weight: float,
 ) -> th.Tensor:
-    """Gradient: −∇Q(s, a) + β L (∇Q(s, a) − φ γ ∇U(s'')). The paper has φ = 1."""
-    bootstrap = bootstrap_grad_weight * second_discounts * second_values
-    return (-values + beta * residuals * (values - bootstrap)).mean()
+    """Gradient: −∇Q(s, a) + β L (∇Q(s, a) − φ γ ∇U(s'')). The paper has φ = 1.
+
+    With two critics, `values` and `residuals` have a row for each, and their losses add up.
+    """
+    moved = th.addcmul(values, second_discounts, second_values, value=-bootstrap_grad_weight)
+    return (beta * residuals * moved - values).sum() / len(second_values)
 
 
 def gradient_actor_loss(values: th.Tensor, weights: th.Tensor, beta: float, batch_size: int) -> th.Tensor:

@@ -19,9 +19,10 @@ from sb3_vac.policies import MlpPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.settings import defaults
 from sb3_vac.updates.autograd import AutogradUpdater
-from sb3_vac.updates.compiled import NetworkUpdater, TableUpdater
+from sb3_vac.updates.coefficients import Coefficients
+from sb3_vac.updates.compiled import NetworkUpdater
 from sb3_vac.updates.coverage import why_not_compiled
-from sb3_vac.updates.residual_kernel import Coefficients
+from sb3_vac.updates.table_kernel import TableUpdater
 
 SelfVAC = TypeVar("SelfVAC", bound="VAC")
 
@@ -210,10 +211,6 @@ class VAC(OfflineMixin, ActorCriticAlgorithm):
         """Why updates run under autograd, or None if they run compiled."""
         if self.backend == "autograd":
             return "backend='autograd' was asked for"
-        if type(self) is not VAC and self.backend == "auto":
-            return f"{type(self).__name__} is a subclass of VAC"
-        if self._conservatism:
-            return "conservatism is on"
         return why_not_compiled(self.policy)
 
     @property
@@ -233,7 +230,7 @@ class VAC(OfflineMixin, ActorCriticAlgorithm):
             self._weights = list(self.policy.parameters())
             self._updater_fit = self._trainable_parts()
             if reason is not None:
-                self._updater = AutogradUpdater(self.policy, self.v_baseline is not False, self._conservatism)
+                self._updater = AutogradUpdater(self.policy, self.v_baseline is not False)
             elif isinstance(self.policy, TabularPolicy):
                 self._updater = TableUpdater(self.policy)
             else:
@@ -251,9 +248,6 @@ class VAC(OfflineMixin, ActorCriticAlgorithm):
     def _setup_learn(self, *args: Any, **kwargs: Any) -> tuple[int, BaseCallback]:
         self._updater = None  # the policy may have changed since the last run
         return super()._setup_learn(*args, **kwargs)
-
-    def _actor_outputs(self) -> np.ndarray:
-        return self._get_updater().actor_outputs(self._last_obs)  # type: ignore[arg-type]
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_updater", "_updater_fit", "_weights", "_conservatism"]
@@ -301,7 +295,17 @@ class VAC(OfflineMixin, ActorCriticAlgorithm):
             beta, ent_coef = self._beta_and_ent_coef(policy.reward_scale, self._current_progress_remaining)
             policy.set_least_value_unit(max(ent_coef, self._horizon / beta))
             unit = policy.value_unit
-            coefficients = Coefficients(beta * unit, ent_coef / unit, phi, 1 / unit, mode, natural)
+            coefficients = Coefficients(
+                beta * unit,
+                ent_coef / unit,
+                phi,
+                1 / unit,
+                mode,
+                natural,
+                0.5,
+                self._conservatism,
+                policy.reward_scale / unit,
+            )
             updater.update(batches, batch_size, coefficients, stats)
             self._n_updates += len(batches.rewards) // batch_size
             fallbacks += batches.fallback_share * len(batches.rewards)

@@ -14,9 +14,9 @@ from stable_baselines3.common.utils import update_learning_rate
 
 from sb3_vac.baselines import sac_policies
 from sb3_vac.baselines.base import Baseline
-from sb3_vac.baselines.sac_kernel import Settings
+from sb3_vac.baselines.sac_kernel import CompiledSAC, Settings
 from sb3_vac.baselines.sac_policies import TwinPolicy
-from sb3_vac.baselines.sac_updates import AutogradSAC, CompiledSAC, why_not_compiled
+from sb3_vac.baselines.sac_updates import AutogradSAC, why_not_compiled
 from sb3_vac.inputs.checks import check_choice, check_integer, check_number, scheduled
 from sb3_vac.inputs.spaces import Categories
 
@@ -215,9 +215,6 @@ class DiscreteSAC(Baseline):
     def _setup_learn(self, *args: Any, **kwargs: Any) -> tuple[int, BaseCallback]:
         self._updater = None  # the policy may have changed since the last run
         return super()._setup_learn(*args, **kwargs)
-
-    def _actor_outputs(self) -> np.ndarray:
-        return self._get_updater().actor_outputs(self._last_obs)  # type: ignore[arg-type]
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_updater", "_entropy_share"]

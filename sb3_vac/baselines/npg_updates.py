@@ -12,7 +12,8 @@ from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.distributions import CategoricalActions
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.autograd import step_if_finite, to_tensor
+from sb3_vac.updates.stepping import step_if_finite
+from sb3_vac.updates.tensors import to_tensor
 
 
 class NPGUpdater:

@@ -1,11 +1,20 @@
-"""Discrete SAC's update of ReLU networks with one action dimension, compiled."""
+"""Discrete SAC's update of networks with one action dimension, compiled."""
 
-from typing import NamedTuple
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_vac.kernels.jit import kernel
-from sb3_vac.kernels.mlp import Mlp, adam_step, backward, block, evaluate, is_finite
+from sb3_vac.baselines import sac_policies
+from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step, run
+from sb3_vac.kernels.mlp import Passes
+from sb3_vac.policies.distributions import CategoricalActions
+from sb3_vac.replay.batch import Batch
+from sb3_vac.updates.categorical_kernel import gradient_slopes, soft_values, softmax
+from sb3_vac.updates.coefficients import NOT_FINITE
+from sb3_vac.updates.compiled import encode, make_inputs
+from sb3_vac.updates.flat import FlatNetwork, step_if_finite
 
 # Where tied actions keep the entropy above its target, the temperature would sink for ever, and a
 # target that the actor cannot reach would blow it up. In reward scales, 1e-5 to 1e3.
@@ -24,16 +33,6 @@ class Settings(NamedTuple):
     updates_done: int
 
 
-class Networks(NamedTuple):
-    actor: Mlp
-    critic: Mlp
-    twin: Mlp
-    critic_target: Mlp
-    twin_target: Mlp
-    log_ent_coef: np.ndarray
-
-
-@kernel
 def step_temperature(log_ent_coef: float, entropy: float, largest: float, c: Settings) -> float:
     """A plain step on the entropy's shortfall. As a share of `largest` it is below 1, so it needs no Adam."""
     if largest > 0 and c.ent_coef_rate > 0:
@@ -42,98 +41,116 @@ def step_temperature(log_ent_coef: float, entropy: float, largest: float, c: Set
     return log_ent_coef
 
 
-@kernel
-def _soft_value(
-    logits: np.ndarray, first: np.ndarray, second: np.ndarray, mask: np.ndarray, alpha: float, out: np.ndarray
-) -> tuple[float, float, int]:
-    """One state's soft value, entropy and number of valid actions. `out` gets π and min Q − α log π."""
-    top, total, count = -np.inf, 0.0, 0
-    for a in range(len(logits)):
-        if len(mask) == 0 or mask[a]:
-            top = max(top, logits[a])
-    for a in range(len(logits)):
-        out[0, a] = 0.0
-        if len(mask) == 0 or mask[a]:
-            # The floor keeps the gradients clear of subnormal numbers, which are slow.
-            out[0, a] = np.exp(max(logits[a] - top, -40.0))
-            total += out[0, a]
-            count += 1
-    shift, value, entropy = top + np.log(total), 0.0, 0.0
-    for a in range(len(logits)):
-        out[0, a] /= total
-        out[1, a] = np.minimum(first[a], second[a]) - alpha * (logits[a] - shift)
-        value += out[0, a] * out[1, a]
-        entropy -= out[0, a] * (logits[a] - shift)
-    return value, entropy, count
+class CompiledSAC:
+    """The steps of `AutogradSAC`, taken by kernels on the same weights. Rows are the B states s, then s'."""
+
+    def __init__(self, policy: sac_policies.MlpPolicy) -> None:
+        assert isinstance(policy.actions, CategoricalActions)
+        self._policy, self._actions = policy, policy.actions
+        heads: Any = policy.actor, policy.critic, policy.twin, policy.critic_target, policy.twin_target
+        self._networks = [
+            FlatNetwork(head.layers, head.optimizer if k < 3 else None) for k, head in enumerate(heads)
+        ]
+        self._size = 0
+
+    def update(self, batches: Batch, batch_size: int, c: Settings, stats: np.ndarray) -> None:
+        """`stats` gains each step's critic loss, actor loss, entropy, largest entropy and mean Q."""
+        policy, size, networks = self._policy, batch_size, self._networks
+        for network in networks:
+            network.refresh()
+        states, following = encode(policy, batches.observations), encode(policy, batches.next_observations)
+        if size != self._size:
+            self._size, self._plan = size, self._make_plan(states, size)
+        columns, log_ent_coef = self._actions.columns(batches.actions)[:, 0], policy.log_ent_coef.numpy()
+        rewards, largest = batches.rewards * c.reward_factor, math.log(self._actions.width)
+        self._masks[:] = 1
+        for count, first in enumerate(range(0, len(states), size), c.updates_done + 1):
+            rows = slice(first, first + size)
+            self._states[:size], self._states[size:], self._columns[:] = (
+                states[rows],
+                following[rows],
+                columns[rows],
+            )
+            self._rewards[:], self._discounts[:] = rewards[rows], batches.discounts[rows]
+            if batches.masks is not None and batches.next_masks is not None:
+                self._masks[:size], self._masks[size:] = batches.masks[rows], batches.next_masks[rows]
+                largest = np.log(batches.masks[rows].sum(axis=1)).mean()
+            self._alpha[0], self._means[:] = (
+                c.ent_coef_factor * math.exp(log_ent_coef[0]),
+                (0, 0, 0, largest, 0),
+            )
+            run(self._plan)
+            if not step_if_finite(networks[:3]):
+                raise ValueError(NOT_FINITE)
+            log_ent_coef[0] = step_temperature(log_ent_coef[0], self._means[2], largest, c)
+            stats += self._means
+            if count % c.target_update_interval == 0:
+                self._tau[0] = c.tau
+                run(self._following)
+
+    def _make_plan(self, states: np.ndarray, size: int) -> list[Call]:
+        inputs, self._states = make_inputs(states, 2 * size)
+        actor, *critics = (Passes(network.layers, network.state, inputs) for network in self._networks)
+        own, ahead, in_order = slice(0, size), slice(size, 2 * size), np.arange(2 * size)
+        shape, offsets = actor.outputs.shape, self._actions.offsets
+        self._columns, self._masks = np.zeros(size, np.int64), np.ones(shape, np.uint8)
+        self._rewards, self._discounts = np.zeros((2, size))
+        self._alpha, self._tau, self._means = np.zeros(1), np.zeros(1, np.float32), np.zeros(5)
+        q, policy, results = np.zeros(shape, np.float32), np.zeros((2, *shape)), np.zeros((2, 2 * size))
+
+        plan = actor.forward(slice(0, 2 * size))
+        for rows, (first, second) in ((own, critics[:2]), (ahead, critics[2:])):
+            plan += first.forward(rows) + second.forward(rows)
+            plan.append(partial(np.minimum, first.outputs[rows], second.outputs[rows], out=q[rows]))
+        plan.append(
+            softmax(actor.outputs, in_order, self._masks, in_order, offsets, 1, 2 * size, np.ones(1), *policy)
+        )
+        plan.append(soft_values(q, in_order, *policy, *shape, self._alpha, *results))
+        weights = np.full(size, 1 / size)
+        plan.append(
+            gradient_slopes(actor.d_outputs, q, in_order, *policy, self._alpha, weights, offsets, 1, size)
+        )
+        heads = [array for critic in critics[:2] for array in (critic.outputs, critic.d_outputs)]
+        data = self._columns, self._rewards, self._discounts
+        plan.append(_critic_slopes(*heads, *data, *results, size, shape[1], self._means))
+        for network in (actor, *critics[:2]):
+            plan += network.backward(own) + network.gradients(size)
+        pairs = zip(self._networks[3:], self._networks[1:3], strict=True)
+        self._following = [
+            _follow(target.state, source.state, source.size, self._tau) for target, source in pairs
+        ]
+        return plan
 
 
-@kernel
-def _follow(target: np.ndarray, source: np.ndarray, tau: np.float32) -> None:
-    for k in range(len(target)):
-        target[k] += tau * (source[k] - target[k])
-
-
-@kernel
-def update_sac(
-    nets: Networks,
-    states: np.ndarray,
-    next_states: np.ndarray,
-    columns: np.ndarray,
-    rewards: np.ndarray,
-    discounts: np.ndarray,
-    masks: np.ndarray,
-    next_masks: np.ndarray,
+@Step
+def _critic_slopes(
+    first: Floats,
+    d_first: Floats,
+    second: Floats,
+    d_second: Floats,
+    columns: Ints,
+    rewards: Doubles,
+    discounts: Doubles,
+    values: Doubles,
+    entropies: Doubles,
     size: int,
-    c: Settings,
-    stats: np.ndarray,
-) -> bool:
-    """One step for each minibatch. False, with that step not taken, if a gradient is not finite.
+    width: int,
+    means: Doubles,
+) -> None:
+    for k in range(size * width):
+        d_first[k] = d_second[k] = 0
+    for i in range(size):
+        taken, target = i * width + columns[i], rewards[i] + discounts[i] * values[size + i]
+        error, twin_error = first[taken] - target, second[taken] - target
+        d_first[taken], d_second[taken] = error / size, twin_error / size
+        means[0] += (error * error + twin_error * twin_error) / (2 * size)
+        means[1] -= values[i] / size
+        means[2] += entropies[i] / size
+        means[4] += first[taken] / size
 
-    :param masks: with no columns if the env has none
-    :param stats: gains each step's critic loss, actor loss, entropy, largest entropy and mean Q
-    """
-    trained = (nets.actor, nets.critic, nets.twin)
-    targets, out = np.empty(size), np.empty((2, nets.actor.layers[-1, 1]))
-    for step in range(len(rewards) // size):
-        begin, alpha = step * size, c.ent_coef_factor * np.exp(nets.log_ent_coef[0])
-        inputs = next_states[begin : begin + size]
-        logits = evaluate(nets.actor, inputs)
-        first, second = evaluate(nets.critic_target, inputs), evaluate(nets.twin_target, inputs)
-        for i in range(size):
-            value, _, _ = _soft_value(logits[i], first[i], second[i], next_masks[begin + i], alpha, out)
-            targets[i] = rewards[begin + i] * c.reward_factor + discounts[begin + i] * value
 
-        inputs = states[begin : begin + size]
-        logits = evaluate(nets.actor, inputs)
-        first, second = evaluate(nets.critic, inputs), evaluate(nets.twin, inputs)
-        d_logits = block(nets.actor, 2, len(nets.actor.layers), 0, size)
-        d_first = block(nets.critic, 2, len(nets.critic.layers), 0, size)
-        d_second = block(nets.twin, 2, len(nets.twin.layers), 0, size)
-        sums = np.zeros(5)
-        for i in range(size):
-            value, entropy, count = _soft_value(logits[i], first[i], second[i], masks[begin + i], alpha, out)
-            for a in range(logits.shape[1]):
-                d_logits[i, a] = out[0, a] * (value - out[1, a]) / size
-                d_first[i, a] = d_second[i, a] = 0
-            taken = columns[begin + i, 0]
-            error, twin_error = first[i, taken] - targets[i], second[i, taken] - targets[i]
-            d_first[i, taken], d_second[i, taken] = error / size, twin_error / size
-            sums[0] += (error**2 + twin_error**2) / 2
-            sums[1] -= value
-            sums[2] += entropy
-            sums[3] += np.log(count)
-            sums[4] += first[i, taken]
-
-        for net in trained:
-            backward(net, np.int64(0), size, np.False_)  # type: ignore[arg-type]
-            if not is_finite(net.state[1]):
-                return False
-        for net in trained:
-            adam_step(net)
-        nets.log_ent_coef[0] = step_temperature(nets.log_ent_coef[0], sums[2], sums[3], c)
-        if (c.updates_done + step + 1) % c.target_update_interval == 0:
-            _follow(nets.critic_target.state[0], nets.critic.state[0], np.float32(c.tau))
-            _follow(nets.twin_target.state[0], nets.twin.state[0], np.float32(c.tau))
-        for k in range(len(sums)):
-            stats[k] += sums[k] / size
-    return True
+@Step
+def _follow(target: Floats, source: Floats, count: int, tau: Floats) -> None:
+    share = tau[0]
+    for k in range(count):
+        target[k] += share * (source[k] - target[k])

@@ -1,4 +1,4 @@
-"""Discrete SAC's gradient steps: under autograd for every policy, and compiled for the common one."""
+"""Discrete SAC's gradient steps under autograd, which covers every policy."""
 
 import math
 from typing import Any
@@ -7,20 +7,17 @@ import numpy as np
 import torch as th
 from stable_baselines3.common.utils import polyak_update
 
-from sb3_vac.baselines import sac_policies
 from sb3_vac.baselines.losses import largest_entropy, smaller_q
-from sb3_vac.baselines.sac_kernel import Networks, Settings, step_temperature, update_sac
+from sb3_vac.baselines.sac_kernel import Settings, step_temperature
 from sb3_vac.baselines.sac_policies import TwinPolicy
 from sb3_vac.baselines.tables import first_visits, table_actor_loss, visit_factors
-from sb3_vac.inputs.spaces import Observations
-from sb3_vac.kernels.mlp import evaluate
 from sb3_vac.objective import soft_value
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.distributions import CategoricalActions
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.autograd import NOT_FINITE, actor_outputs, step_if_finite, to_tensor
-from sb3_vac.updates.coverage import _head_obstacle
-from sb3_vac.updates.flat import FlatNetwork
+from sb3_vac.updates import coverage
+from sb3_vac.updates.stepping import step_if_finite
+from sb3_vac.updates.tensors import to_tensor
 
 
 class AutogradSAC:
@@ -28,11 +25,8 @@ class AutogradSAC:
         assert isinstance(policy.actions, CategoricalActions)
         self._policy, self._actions = policy, policy.actions
 
-    def actor_outputs(self, observations: Observations) -> np.ndarray:
-        return actor_outputs(self._policy, observations)
-
     def update(self, batches: Batch, batch_size: int, c: Settings, stats: np.ndarray) -> None:
-        """Take one step for each minibatch, and add its statistics to `stats`, as `update_sac` does."""
+        """Take one step for each minibatch, and add its statistics to `stats`, as `CompiledSAC` does."""
         policy = self._policy
         self._device = policy.device
         policy.set_training_mode(True)
@@ -86,8 +80,7 @@ class AutogradSAC:
             descended = table_actor_loss(policy, features[rows], q[rows], own_masks, alpha, alpha)
             factors = [*2 * [visit_factors(policy.critic.table, features, columns)], 1.0]
         step_if_finite(
-            (critic_loss, policy.critic.optimizer),
-            (critic_loss, policy.twin.optimizer),
+            (critic_loss, [policy.critic.optimizer, policy.twin.optimizer]),
             (descended, policy.actor.optimizer),
             factors=factors,
         )
@@ -95,60 +88,10 @@ class AutogradSAC:
         return th.stack([critic_loss, actor_loss, entropy.mean(), largest.mean(), values[0].mean()]).tolist()
 
 
-class CompiledSAC:
-    """The same steps, taken by a kernel on the same weights."""
-
-    def __init__(self, policy: sac_policies.MlpPolicy) -> None:
-        assert isinstance(policy.actions, CategoricalActions)
-        self._policy, self._actions = policy, policy.actions
-        heads: tuple[Any, ...] = (
-            policy.actor,
-            policy.critic,
-            policy.twin,
-            policy.critic_target,
-            policy.twin_target,
-        )
-        self._networks = [FlatNetwork(head) for head in heads]
-        self._encode = policy.encode
-
-    def actor_outputs(self, observations: Observations) -> np.ndarray:
-        inputs = self._encode(observations)
-        return evaluate(self._networks[0].view(len(inputs)), inputs)
-
-    def update(self, batches: Batch, batch_size: int, c: Settings, stats: np.ndarray) -> None:
-        views: list[Any] = [network.trainable_view(batch_size) for network in self._networks[:3]]
-        views += [network.view(batch_size) for network in self._networks[3:]]
-        no_masks = np.empty((len(batches.rewards), 0), bool)
-        if not update_sac(
-            Networks(*views, log_ent_coef=self._policy.log_ent_coef.numpy()),  # type: ignore[misc]
-            self._encode(batches.observations),
-            self._encode(batches.next_observations),
-            self._actions.columns(batches.actions),
-            batches.rewards,
-            batches.discounts,
-            no_masks if batches.masks is None else batches.masks,
-            no_masks if batches.next_masks is None else batches.next_masks,
-            batch_size,
-            c,
-            stats,
-        ):
-            raise ValueError(NOT_FINITE)
-
-
 def why_not_compiled(policy: TwinPolicy) -> str | None:
     """What `CompiledSAC` lacks for this policy, or None if it covers it."""
-    if type(policy) not in (sac_policies.MlpPolicy, sac_policies.MultiInputPolicy):
-        return f"the policy is a {type(policy).__name__}"
+    if isinstance(policy, TabularPolicy):
+        return "the policy is a TabularPolicy"
     if isinstance(policy.actions, CategoricalActions) and len(policy.actions.sizes) > 1:
         return "the action has several dimensions"
-    if policy.critic.lookup is not None:
-        return "the observations are wide one-hot rows"
-    for head in (policy.actor, policy.critic, policy.twin):
-        for parameter in head.parameters():
-            if parameter.device.type != "cpu" or parameter.dtype != th.float32:
-                return f"the weights are {parameter.dtype} on {parameter.device}"
-            if not parameter.requires_grad or parameter._backward_hooks:
-                return "a weight is frozen or has hooks"
-        if obstacle := _head_obstacle(head, th.optim.Adam):
-            return obstacle
-    return None
+    return coverage.why_not_compiled(policy, policy.twin)

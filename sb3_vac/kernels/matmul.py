@@ -2,9 +2,10 @@
 
 At these sizes a BLAS call spends much of its time outside the arithmetic, its speed depends on the build
 that happens to be installed, and its thread pool ignores `torch.set_num_threads`. numba cannot keep a tile
-of the result in vector registers by itself, so the innermost loop is written in LLVM's vector types.
+of the result in vector registers by itself, so the innermost loops are written in LLVM's vector types.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from sb3_vac.kernels.jit import kernel
+from sb3_vac.kernels.jit import Call, Floats, Step, aligned
 
 
 def _vector_shape() -> tuple[int, int]:
@@ -26,48 +27,58 @@ def _vector_shape() -> tuple[int, int]:
 
 
 _LANES, _VECTORS = _vector_shape()
-_PANEL = _LANES * _VECTORS
-_ROWS = 6  # a tile of 6 rows leaves just enough registers for the operands
+PANEL = _LANES * _VECTORS
+TILE_ROWS = 6  # leaves just enough registers for the operands
+_SQUARE = 8
+
+
+def _at(builder: Any, pointer: Any, kind: Any, *terms: tuple[Any, Any]) -> Any:
+    for count, stride in terms:
+        pointer = builder.gep(pointer, [builder.mul(count, stride)])
+    return builder.bitcast(pointer, kind.as_pointer())
+
+
+def _indices(values: Any) -> Any:
+    values = list(values)
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(values)), values)
+
+
+@intrinsic
+def _shift(_: Any, pointer: Any, count: Any) -> Any:
+    return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
 
 
 def _make_tile(vectors: int) -> Any:
-    """An intrinsic that sets a 6-row tile of C to 6 rows of A times a panel of B. It takes addresses."""
+    """An intrinsic that sets a tile of C to some rows of A times a panel of B."""
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
         a, a_row, a_step, panel, depth, c, c_row = arguments
         scalar, index = ir.FloatType(), depth.type
-        vector = ir.VectorType(scalar, _LANES)
-        zeros = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
-
-        def at(address: Any, kind: Any, *terms: tuple[Any, Any]) -> Any:
-            pointer = builder.inttoptr(address, scalar.as_pointer())
-            for count, stride in terms:
-                pointer = builder.gep(pointer, [builder.mul(count, stride)])
-            return builder.bitcast(pointer, kind.as_pointer())
-
-        cells = [(i, v) for i in range(_ROWS) for v in range(vectors)]
-        sums = {cell: cgutils.alloca_once_value(builder, ir.Constant(vector, None)) for cell in cells}
+        vector, first_lane = ir.VectorType(scalar, _LANES), _indices([0] * _LANES)
+        zeros = ir.Constant(vector, None)
+        cells = [(i, v) for i in range(TILE_ROWS) for v in range(vectors)]
+        sums = {cell: cgutils.alloca_once_value(builder, zeros) for cell in cells}
         with cgutils.for_range(builder, depth) as loop:
-            row = (loop.index, index(_PANEL))
+            row = (loop.index, index(PANEL))
             b = [
-                builder.load(at(panel, vector, row, (index(v), index(_LANES))), align=4)
+                builder.load(_at(builder, panel, vector, row, (index(v), index(_LANES))), align=4)
                 for v in range(vectors)
             ]
-            for i in range(_ROWS):
-                value = builder.load(at(a, scalar, (index(i), a_row), (loop.index, a_step)))
-                single = builder.insert_element(ir.Constant(vector, None), value, ir.IntType(32)(0))
-                spread = builder.shuffle_vector(single, single, zeros)
+            for i in range(TILE_ROWS):
+                value = builder.load(_at(builder, a, scalar, (loop.index, a_step), (index(i), a_row)))
+                single = builder.insert_element(zeros, value, ir.IntType(32)(0))
+                spread = builder.shuffle_vector(single, single, first_lane)
                 for v in range(vectors):
                     product = builder.fmul(spread, b[v], flags=["contract"])
                     builder.store(
                         builder.fadd(builder.load(sums[i, v]), product, flags=["contract"]), sums[i, v]
                     )
         for i, v in cells:
-            target = at(c, vector, (index(i), c_row), (index(v), index(_LANES)))
+            target = _at(builder, c, vector, (index(i), c_row), (index(v), index(_LANES)))
             builder.store(builder.load(sums[i, v]), target, align=4)
 
     def tile(_: Any, a: Any, a_row: Any, a_step: Any, panel: Any, depth: Any, c: Any, c_row: Any) -> Any:
-        return types.void(*[types.intp] * 7), generate
+        return types.void(a, types.intp, types.intp, panel, types.intp, c, types.intp), generate
 
     return intrinsic(tile)
 
@@ -75,62 +86,141 @@ def _make_tile(vectors: int) -> Any:
 _wide_tile, _narrow_tile = _make_tile(_VECTORS), _make_tile(1)
 
 
-@kernel
-def matmul(a: np.ndarray, transpose_a: bool, b: np.ndarray, transpose_b: bool, c: np.ndarray) -> None:
-    """Set `c` to the product of `a` and `b`, either of them transposed. All are C-contiguous."""
-    rows, columns = c.shape
-    depth = a.shape[0] if transpose_a else a.shape[1]
-    a_row, a_step = (1, rows) if transpose_a else (depth, 1)
-    if rows < _ROWS:
-        _few_rows(a, transpose_a, b, transpose_b, c)
-        return
-    # One panel of B at a time is copied next to a spare tile, on a cache-line boundary.
-    memory = np.empty((depth + _ROWS + 1) * _PANEL + 16, np.float32)
-    skip = -np.intp(memory.ctypes.data) % 64 // 4
-    panel = memory[skip : skip + (depth + _ROWS) * _PANEL].reshape((depth + _ROWS, _PANEL))
-    packed = np.intp(panel.ctypes.data)
-    for j in range(0, columns, _PANEL):
-        width = min(columns - j, _PANEL)
-        padded = _LANES if width <= _LANES else _PANEL
-        for k in range(depth):
-            line = panel[k]
-            if transpose_b:
-                for n in range(width):
-                    line[n] = b[np.uintp(j + n), k]
-            else:
-                for n in range(width):
-                    line[n] = b[k, np.uintp(j + n)]
-            for n in range(np.uintp(width), np.uintp(padded)):
-                line[n] = 0
-        for top in range(0, rows, _ROWS):
-            i = min(top, rows - _ROWS)  # the last tile overlaps the one before it
-            source = np.intp(a.ctypes.data) + 4 * i * a_row
-            target, stride = np.intp(c.ctypes.data) + 4 * (i * columns + j), columns
-            if width < padded:
-                target, stride = packed + 4 * depth * _PANEL, _PANEL
-            if padded == _LANES:
-                _narrow_tile(source, a_row, a_step, packed, depth, target, stride)
-            else:
-                _wide_tile(source, a_row, a_step, packed, depth, target, stride)
-            if width < padded:
-                for m in range(_ROWS):
-                    for n in range(width):
-                        c[np.uintp(i + m), np.uintp(j + n)] = panel[np.uintp(depth + m), n]
-    memory[0] = 0  # a last use, so that numba does not free what the tiles reach by address
+@intrinsic
+def _turn_square(_: Any, source: Any, stride: Any, panel: Any) -> Any:
+    """Copy 8 × 8 entries into a panel, transposed."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
+        source, stride, panel = arguments
+        vector, index, half = ir.VectorType(ir.FloatType(), _SQUARE), stride.type, _SQUARE // 2
+        rows = [
+            builder.load(_at(builder, source, vector, (index(i), stride)), align=4) for i in range(_SQUARE)
+        ]
+        zips = [_indices(k + side for k in range(at, at + half) for side in (0, _SQUARE)) for at in (0, half)]
+        for _ in range(3):  # three perfect shuffles are a transposition
+            rows = [
+                builder.shuffle_vector(rows[i], rows[i + half], lanes) for i in range(half) for lanes in zips
+            ]
+        for i, row in enumerate(rows):
+            builder.store(row, _at(builder, panel, vector, (index(i), index(PANEL))), align=4)
+
+    return types.void(source, types.intp, panel), generate
 
 
-@kernel
-def _few_rows(a: np.ndarray, transpose_a: bool, b: np.ndarray, transpose_b: bool, c: np.ndarray) -> None:
-    for i in range(c.shape[0]):
-        if transpose_b:
-            for j in range(c.shape[1]):
-                total = np.float32(0)
-                for k in range(b.shape[1]):
-                    total += (a[k, i] if transpose_a else a[i, k]) * b[j, k]
-                c[i, j] = total
+@Step
+def _tiled(
+    a: Floats,
+    a_row: int,
+    a_step: int,
+    b: Floats,
+    b_step: int,
+    b_column: int,
+    c: Floats,
+    c_row: int,
+    rows: int,
+    depth: int,
+    columns: int,
+    factors: Floats,
+    panel: Floats,
+) -> None:
+    spare = _shift(panel, depth * PANEL)
+    for j in range(0, columns, PANEL):
+        width, turned = min(columns - j, PANEL), 0
+        if width == PANEL and b_column == 1:
+            for k in range(depth):
+                factor = factors[k]
+                for n in range(PANEL):
+                    panel[k * PANEL + n] = b[k * b_step + j + n] * factor
         else:
-            c[i] = 0
-            for k in range(b.shape[0]):
-                factor = a[k, i] if transpose_a else a[i, k]
-                for j in range(c.shape[1]):
-                    c[i, j] += factor * b[k, j]
+            if width == PANEL and b_step == 1:
+                turned = depth - depth % _SQUARE
+                for n in range(0, PANEL, _SQUARE):
+                    for k in range(0, turned, _SQUARE):
+                        _turn_square(
+                            _shift(b, (j + n) * b_column + k), b_column, _shift(panel, k * PANEL + n)
+                        )
+            for k in range(turned, depth):
+                for n in range(PANEL):
+                    panel[k * PANEL + n] = 0
+                for n in range(width):
+                    panel[k * PANEL + n] = b[k * b_step + (j + n) * b_column] * factors[k]
+        partial = width != PANEL and width != _LANES
+        for top in range(0, rows, TILE_ROWS):
+            i = min(top, rows - TILE_ROWS)  # the last tile overlaps the one before it
+            source, corner = _shift(a, i * a_row), _shift(c, i * c_row + j)
+            target, stride = (spare, PANEL) if partial else (corner, c_row)
+            if width <= _LANES:
+                _narrow_tile(source, a_row, a_step, panel, depth, target, stride)
+            else:
+                _wide_tile(source, a_row, a_step, panel, depth, target, stride)
+            if partial:
+                for n in range(width):
+                    for m in range(TILE_ROWS):
+                        corner[m * c_row + n] = spare[m * PANEL + n]
+
+
+@Step
+def _dots(
+    a: Floats, a_row: int, b: Floats, b_column: int, c: Floats, rows: int, depth: int, columns: int
+) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            total = np.float32(0)
+            for k in range(depth):
+                total += a[i * a_row + k] * b[j * b_column + k]
+            c[i * columns + j] = total
+
+
+@Step
+def _sums_of_rows(
+    a: Floats,
+    a_row: int,
+    a_step: int,
+    b: Floats,
+    b_step: int,
+    c: Floats,
+    c_row: int,
+    rows: int,
+    depth: int,
+    columns: int,
+    factors: Floats,
+) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            c[i * c_row + j] = 0
+        for k in range(depth):
+            factor = a[i * a_row + k * a_step] * factors[k]
+            for j in range(columns):
+                c[i * c_row + j] += factor * b[k * b_step + j]
+
+
+def new_panel(depth: int) -> np.ndarray:
+    """Scratch memory for products up to this deep. Calls that run one after another can share it."""
+    return aligned(depth + TILE_ROWS, PANEL)
+
+
+def matmul(a: np.ndarray, b: np.ndarray, c: np.ndarray, panel: np.ndarray, factors: Any = None) -> Call:
+    """A call that sets `c` to `a @ diag(factors) @ b`. The rows of `c` are contiguous.
+
+    :param b: with contiguous rows; or the transpose of such a matrix, if there are no factors and `c` and
+        the rows of `a` are contiguous
+    """
+    (rows, columns), depth = c.shape, len(b)
+    (a_row, a_step), (b_step, b_column), (c_row, _) = ([step // 4 for step in x.strides] for x in (a, b, c))
+    assert a.shape == (rows, depth) and b.shape[1] == columns and len(panel) >= depth + TILE_ROWS
+    turned = b_column != 1 and columns > 1
+    assert not turned or (factors is None and c.flags.c_contiguous and a[0].flags.c_contiguous)
+    # A tile for a single column would be nearly all padding.
+    lone = columns == a_step == b_step == c_row == 1 and factors is None
+    if lone or (turned and rows < TILE_ROWS):
+        return _dots(a, a_row, b, b_column, c, rows, depth, columns)
+    if factors is None:
+        factors = _ones(depth)
+    if rows < TILE_ROWS:
+        return _sums_of_rows(a, a_row, a_step, b, b_step, c, c_row, rows, depth, columns, factors)
+    return _tiled(a, a_row, a_step, b, b_step, b_column, c, c_row, rows, depth, columns, factors, panel)
+
+
+@lru_cache(maxsize=32)
+def _ones(count: int) -> np.ndarray:
+    return np.ones(count, np.float32)

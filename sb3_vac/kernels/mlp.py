@@ -1,157 +1,134 @@
-"""Forward pass, backward pass and Adam for a ReLU MLP that lives in flat float32 arrays."""
+"""Plans for the forward and backward passes of an MLP whose parameters live in one flat array."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from sb3_vac.kernels.jit import kernel
-from sb3_vac.kernels.matmul import matmul
-
-_ZERO, _ONE, _LAYER_NORM_EPS = np.float32(0), np.float32(1), np.float32(1e-5)
-# Moments of dead units decay into denormal numbers, which slow some CPUs a hundredfold.
-_NEGLIGIBLE = np.float32(1e-30)
-# NumPy's booleans, because numba compiles a callee once for each Python literal passed to it.
-_AS_IS: Any = np.False_
-_TRANSPOSED: Any = np.True_
+from sb3_vac.kernels import layers
+from sb3_vac.kernels.jit import Call, Step, aligned
+from sb3_vac.kernels.matmul import PANEL, matmul, new_panel
 
 
-class Mlp(NamedTuple):
-    """Parameters lie in torch's order: each layer's weight and bias, then its LayerNorm's."""
+class Layer(NamedTuple):
+    """Its parameters lie in torch's order from `offset`: the weight and the bias, then a LayerNorm's."""
 
-    state: np.ndarray  # (4, parameters): values, gradients, Adam's two moments
-    steps: np.ndarray  # Adam's step count, once for each parameter tensor
-    adam: np.ndarray  # learning rate, beta1, beta2, eps
-    layers: np.ndarray  # (layers, 4): inputs, outputs, offset of the weight, 1 if a LayerNorm follows
-    work: np.ndarray  # (3, rows * all widths): activations, normalised pre-activations, deltas
-    inverse_stds: np.ndarray  # (layers, rows)
-
-
-@kernel
-def block(net: Mlp, kind: int, level: int, first: int, stop: int) -> np.ndarray:
-    """Rows of the work array `kind` at `level`: 0 is the input, `len(layers)` the output."""
-    start = 0
-    for layer in range(level):
-        start += net.layers[layer, 0] * net.inverse_stds.shape[1]
-    width = net.layers[0, 0] if level == 0 else net.layers[level - 1, 1]
-    return net.work[kind, start + first * width : start + stop * width].reshape((stop - first, width))
+    inputs: int
+    outputs: int
+    offset: int
+    normalized: bool = False
+    relu: bool = False
+    activation: Step | None = None  # another one, from `activations`
+    parameter: float = 0.0  # of that activation
 
 
-@kernel
-def forward(net: Mlp, rows: int) -> np.ndarray:
-    """Run the first `rows` rows of the input block, and return the output block."""
-    values = net.state[0]
-    for layer in range(len(net.layers)):
-        n_in, n, start, normalize = net.layers[layer]
-        y = block(net, 0, layer + 1, 0, rows)
-        weight = values[start : start + n * n_in].reshape((n, n_in))
-        matmul(block(net, 0, layer, 0, rows), _AS_IS, weight, _TRANSPOSED, y)
-        bias = values[start + n * n_in :]
-        if normalize:
-            gain, shift, normed = bias[n:], bias[2 * n :], block(net, 1, layer + 1, 0, rows)
-            share = _ONE / np.float32(n)
-            for i in range(rows):
-                mean, variance = _ZERO, _ZERO
-                for j in range(n):
-                    mean += y[i, j] + bias[j]
-                mean *= share
-                for j in range(n):
-                    centered = y[i, j] + bias[j] - mean
-                    normed[i, j] = centered
-                    variance += centered * centered
-                inverse_std = _ONE / np.sqrt(variance * share + _LAYER_NORM_EPS)
-                net.inverse_stds[layer, i] = inverse_std
-                for j in range(n):
-                    z = normed[i, j] * inverse_std
-                    normed[i, j] = z
-                    z = z * gain[j] + shift[j]
-                    y[i, j] = _ZERO if z < _ZERO else z  # in this order NaN passes through, as in torch
-        else:
-            floor = _ZERO if layer < len(net.layers) - 1 else np.float32(-np.inf)
-            for i in range(rows):
-                for j in range(n):
-                    z = y[i, j] + bias[j]
-                    y[i, j] = floor if z < floor else z
-    return block(net, 0, len(net.layers), 0, rows)
+class Inputs(NamedTuple):
+    """Rows of a first layer's input: a one-hot part, given by the places of its ones, then a dense part."""
+
+    indices: np.ndarray
+    dense: np.ndarray
+
+    @classmethod
+    def zeros(cls, rows: int, ones: int, width: int) -> "Inputs":
+        return cls(np.zeros((rows, ones), np.int64), aligned(rows, width))
 
 
-@kernel
-def backward(net: Mlp, first: int, stop: int, to_input: bool) -> None:
-    """Carry the output deltas of some rows back: to the parameters' gradients, or to the input deltas."""
-    values, grads, rows = net.state[0], net.state[1], stop - first
-    for layer in range(len(net.layers) - 1, -1, -1):
-        n_in, n, start, normalize = net.layers[layer]
-        end = start + n * n_in
-        delta = block(net, 2, layer + 1, first, stop)
-        d_bias = grads[end : end + (3 * n if normalize else n)]
-        d_bias[:] = 0
-        if layer < len(net.layers) - 1:
-            flat, active = delta.ravel(), block(net, 0, layer + 1, first, stop).ravel()
-            for k in range(len(flat)):
-                flat[k] = flat[k] if active[k] > _ZERO else _ZERO
-        if normalize:
-            gain, d_gain, d_shift = values[end + n :], d_bias[n:], d_bias[2 * n :]
-            normed, share = block(net, 1, layer + 1, first, stop), _ONE / np.float32(n)
-            for i in range(rows):
-                mean, slope = _ZERO, _ZERO
-                for j in range(n):
-                    mean += delta[i, j] * gain[j]
-                    slope += delta[i, j] * gain[j] * normed[i, j]
-                for j in range(n):
-                    d_gain[j] += delta[i, j] * normed[i, j]
-                    d_shift[j] += delta[i, j]
-                inverse_std = net.inverse_stds[layer, first + i]
-                for j in range(n):
-                    delta[i, j] = (
-                        delta[i, j] * gain[j] - (mean + slope * normed[i, j]) * share
-                    ) * inverse_std
-        if not to_input:
-            for i in range(rows):
-                for j in range(n):
-                    d_bias[j] += delta[i, j]
-            d_weight = grads[start:end].reshape((n, n_in))
-            matmul(delta, _TRANSPOSED, block(net, 0, layer, first, stop), _AS_IS, d_weight)
-        if to_input or layer > 0:
-            weight = values[start:end].reshape((n, n_in))
-            matmul(delta, _AS_IS, weight, _AS_IS, block(net, 2, layer, first, stop))
+class _Work:
+    """One layer's views of the parameters, and its arrays for a pass."""
+
+    def __init__(self, layer: Layer, state: np.ndarray, x: np.ndarray) -> None:
+        self.layer, self.x, shape = layer, x, (len(x), layer.outputs)
+        end = layer.offset + layer.inputs * layer.outputs
+        self.weight, self.d_weight = (row[layer.offset : end].reshape(layer.outputs, -1) for row in state[:2])
+        self.bias, self.d_bias = state[0, end:], state[1, end:]  # with all that follows it
+        self.hot = layer.inputs - x.shape[1]
+        self.y, self.delta = aligned(*shape), aligned(*shape)
+        self.inner = self.delta  # the delta of the affine part's output
+        if layer.normalized:
+            self.inner, self.normed, self.inverse_stds = aligned(*shape), aligned(*shape), aligned(len(x))
+        if layer.activation:
+            self.slopes = aligned(*shape)
 
 
-@kernel
-def is_finite(array: np.ndarray) -> bool:
-    """False too where the squares overflow, as they would in Adam."""
-    total = _ZERO
-    for k in range(len(array)):
-        total += array[k] * array[k]
-    return bool(np.isfinite(total))
+class Passes:
+    """Makes plans that run a network on rows of `inputs`. Plans of different lanes may run at the same time.
 
+    The caller reads `outputs`, and writes the loss's slopes in them to `d_outputs`.
 
-@kernel
-def adam_step(net: Mlp) -> None:
-    values, grads, first, second = net.state[0], net.state[1], net.state[2], net.state[3]
-    rate, beta1, beta2, eps = net.adam
-    for k in range(len(net.steps)):
-        net.steps[k] += _ONE
-    size = np.float32(rate / (1 - beta1 ** np.float64(net.steps[0])))
-    correction = np.float32(1 / np.sqrt(1 - beta2 ** np.float64(net.steps[0])))
-    new1, new2, floor = np.float32(1 - beta1), np.float32(1 - beta2), np.float32(eps)
-    for k in range(len(values)):
-        m = first[k] + new1 * (grads[k] - first[k])
-        v = second[k] + new2 * (grads[k] * grads[k] - second[k])
-        m = m if abs(m) > _NEGLIGIBLE else _ZERO
-        v = v if v > _NEGLIGIBLE else _ZERO
-        first[k], second[k] = m, v
-        values[k] -= size * m / (np.sqrt(v) * correction + floor)
+    :param state: the parameters and their gradients, as its first two rows
+    """
 
+    def __init__(self, network: list[Layer], state: np.ndarray, inputs: Inputs, lanes: int = 1) -> None:
+        self._indices, x, self._work = inputs.indices, inputs.dense, []
+        for layer in network:
+            self._work.append(_Work(layer, state, x))
+            x = self._work[-1].y
+        self.outputs, self.d_outputs = x, self._work[-1].delta
+        self.factors = np.ones(len(x), np.float32)  # scale each row's share of the parameters' gradients
+        depth = max(len(x), *(max(work.x.shape[1], work.layer.outputs) for work in self._work))
+        self._panels = [new_panel(depth) for _ in range(lanes)]
 
-@kernel
-def copy_rows(target: np.ndarray, row: int, source: np.ndarray, first: int, count: int) -> None:
-    """Copy rows into the leading columns of `target`. Slice assignment is slower to compile and to run."""
-    for i in range(count):
-        for j in range(source.shape[1]):
-            target[row + i, j] = source[first + i, j]
+    def forward(self, rows: slice, lane: int = 0) -> list[Call]:
+        plan: list[Call] = []
+        for work in self._work:
+            layer, y = work.layer, work.y[rows]
+            if work.x.size:
+                plan.append(matmul(work.x[rows], work.weight[:, work.hot :].T, y, self._panels[lane]))
+            else:
+                plan.append(partial(y.fill, 0))
+            if work.hot:
+                indices = self._indices[rows]
+                plan.append(
+                    layers.add_columns(y, work.weight, layer.inputs, indices, *y.shape, indices.shape[1])
+                )
+            if layer.normalized:
+                spreads = work.normed[rows], work.inverse_stds[rows]
+                plan.append(layers.normalize(y, work.bias, *spreads, *y.shape, layer.relu))
+            else:
+                plan.append(layers.add_bias(y, work.bias, *y.shape, layer.relu))
+            if layer.activation:
+                plan.append(layer.activation(y, work.slopes[rows], y.size, np.float32([layer.parameter])))  # type: ignore[arg-type]
+        return plan
 
+    def backward(self, rows: slice, lane: int = 0) -> list[Call]:
+        """Carry `d_outputs` back to every layer."""
+        plan: list[Call] = []
+        for depth, work in reversed(list(enumerate(self._work))):
+            delta, inner = work.delta[rows], work.inner[rows]
+            if work.layer.relu:
+                plan.append(layers.gate(delta, work.y[rows], delta.size))
+            elif work.layer.activation:
+                plan.append(partial(np.multiply, delta, work.slopes[rows], delta))
+            if work.layer.normalized:
+                gain, spreads = work.bias[work.layer.outputs :], (work.normed[rows], work.inverse_stds[rows])
+                plan.append(layers.denormalize(delta, gain, *spreads, inner, *delta.shape))
+            if depth:
+                plan.append(matmul(inner, work.weight, self._work[depth - 1].delta[rows], self._panels[lane]))
+        return plan
 
-@kernel
-def evaluate(net: Mlp, inputs: np.ndarray) -> np.ndarray:
-    """The outputs for `inputs`, as a view that the next call overwrites."""
-    copy_rows(block(net, 0, 0, 0, len(inputs)), 0, inputs, 0, len(inputs))
-    return forward(net, len(inputs))
+    def input_slopes(self, rows: slice, target: np.ndarray) -> Call:
+        """After `backward`: the slopes in the last inputs, as many as `target` has columns."""
+        first = self._work[0]
+        return matmul(first.inner[rows], first.weight[:, -target.shape[1] :], target, self._panels[0])
+
+    def gradients(self, count: int, lane: int = 0) -> list[Call]:
+        """After `backward`: a lane's part of the parameters' gradients, from the first `count` rows."""
+        plan: list[Call] = []
+        lanes, panel, factors = len(self._panels), self._panels[lane], self.factors[:count]
+        for depth, work in enumerate(self._work):
+            n, inner, panels = work.layer.outputs, work.inner[:count], -(-work.x.shape[1] // PANEL)
+            turn = (lane + depth) % lanes  # so that the odd jobs go round
+            part = slice(panels * turn // lanes * PANEL, panels * (turn + 1) // lanes * PANEL)
+            if part.start < part.stop:
+                target = work.d_weight[:, work.hot :][:, part]
+                plan.append(matmul(inner.T, work.x[:count, part], target, panel, factors))
+            if turn:
+                continue
+            plan.append(matmul(factors[None], inner, work.d_bias[None, :n], panel))
+            if work.layer.normalized:
+                plan.append(layers.gain_gradient(work.delta, work.normed, factors, work.d_bias[n:], count, n))
+            if work.hot:
+                places = work.layer.inputs, self._indices, count, n, self._indices.shape[1]
+                plan.append(partial(work.d_weight[:, : work.hot].fill, 0))
+                plan.append(layers.column_gradient(inner, factors, work.d_weight, *places))
+        return plan

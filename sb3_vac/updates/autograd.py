@@ -1,7 +1,5 @@
 """Gradient steps on `sb3_vac.objective` under autograd. Covers every policy and option."""
 
-import math
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +10,9 @@ from sb3_vac.inputs.spaces import Observations, map_observations
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.residual_kernel import Coefficients
-
-NOT_FINITE = (
-    "The loss or its gradient is NaN or infinite, so training stopped before this update touched the "
-    "weights. Lower the learning rate or beta, or scale down very large observations and rewards."
-)
-
-
-# With Box actions and conservatism=1, a squared distance of 1 from the logged action costs this many reward
-# scales. It has to outweigh the critic's errors, which are as large as returns and not as single rewards.
-_PULL_TO_DATA = 500.0
+from sb3_vac.updates.coefficients import NOT_FINITE, PULL_TO_DATA, Coefficients
+from sb3_vac.updates.stepping import step_if_finite
+from sb3_vac.updates.tensors import Minibatch, to_minibatches, to_tensor
 
 
 class Losses(NamedTuple):
@@ -34,73 +24,32 @@ class Losses(NamedTuple):
     visits: tuple[th.Tensor, th.Tensor] | None = None  # of the critic's and the actor's table entries
 
 
-def to_tensor(array: Any, device: th.device) -> Any:
-    """An array, a dict of arrays or None as tensors."""
-    return None if array is None else map_observations(lambda part: th.as_tensor(part, device=device), array)
-
-
 def actor_outputs(policy: VACPolicy, observations: Observations) -> np.ndarray:
     with th.no_grad():
         return policy.actor(policy.actor_features(to_tensor(observations, policy.device))).cpu().numpy()
 
 
-def step_if_finite(
-    *losses: tuple[th.Tensor, th.optim.Optimizer], factors: Any = None, disjoint: bool = False
-) -> None:
-    """Step each optimizer on its own loss, all from the old parameters, unless a gradient is not finite.
-
-    :param factors: for each optimizer, what to multiply its gradients by
-    :param disjoint: no loss reaches another's parameters, so one backward pass serves all
-    """
-    owned = [
-        [weight for group in optimizer.param_groups for weight in group["params"]] for _, optimizer in losses
-    ]
-    for weight in chain(*owned):
-        weight.grad = None
-    trained = [[weight for weight in own if weight.requires_grad] for own in owned]
-    total = th.stack([loss for loss, _ in losses]).sum()
-    if not disjoint:
-        for (loss, _), parameters in zip(losses, trained, strict=True):
-            if parameters:
-                loss.backward(inputs=parameters, retain_graph=True)
-    elif total.requires_grad:
-        total.backward()
-    grads = [[parameter.grad for parameter in own if parameter.grad is not None] for own in trained]
-    for own, factor in zip(grads, factors or (), strict=False):
-        for grad in own:
-            grad.mul_(factor)
-    flat = th.cat([total.detach()[None], *(grad.flatten() for grad in chain(*grads))])
-    if not math.isfinite(flat[0].item() + flat[1:].dot(flat[1:]).item()):
-        raise ValueError(NOT_FINITE)
-    for _, optimizer in losses:
-        optimizer.step()
-
-
 class AutogradUpdater:
-    """Rows of a forward pass: the B states s, then s'', then s' if it differs.
+    """See `objective.v_residual` for `v_baseline`."""
 
-    :param v_baseline: see `objective.v_residual`
-    :param conservatism: weight of `objective.data_penalty`
-    """
-
-    def __init__(self, policy: VACPolicy, v_baseline: bool, conservatism: float) -> None:
+    def __init__(self, policy: VACPolicy, v_baseline: bool) -> None:
         self.policy = policy
         self.v_baseline = v_baseline
-        self.conservatism = conservatism
-
-    def actor_outputs(self, observations: Observations) -> np.ndarray:
-        return actor_outputs(self.policy, observations)
+        # Reading a number back would make the host wait for an accelerator at every step.
+        self.check_late = policy.device.type != "cpu"
 
     def update(self, batches: Batch, batch_size: int, c: Coefficients, stats: np.ndarray) -> None:
         """Take one step for each minibatch, and add its statistics to `stats`."""
-        policy = self.policy
-        self._device = policy.device
+        policy, continuous = self.policy, isinstance(self.policy.actions, GaussianActions)
         policy.set_training_mode(True)
         if policy.formulation == "v":
             compute = self._v_losses
         else:
-            compute = self._gaussian_losses if isinstance(policy.actions, GaussianActions) else self._q_losses
-        for batch in batches.split(batch_size):
+            compute = self._gaussian_losses if continuous else self._q_losses
+        critics = [critic.optimizer for critic in policy.critics]
+        failed = th.zeros((), device=policy.device) if self.check_late else None
+        done = []
+        for batch in to_minibatches(batches, batch_size, policy, pulled=continuous and c.conservatism > 0):
             losses = compute(batch, c)
             factors = None
             if losses.visits is not None:
@@ -109,137 +58,120 @@ class AutogradUpdater:
                     scale / visits.clamp_min(1) for scale, visits in zip(scales, losses.visits, strict=True)
                 ]
             step_if_finite(
-                (losses.critic, policy.critic.optimizer),
+                (losses.critic, critics),
                 (losses.actor, policy.actor.optimizer),
                 factors=factors,
                 disjoint=compute == self._q_losses,
+                failed=failed,
             )
-            values, residuals = losses.values.detach(), losses.residuals
-            entropy = losses.entropy.detach().sum() / max(len(losses.entropy), 1)
-            total = objective.objective(values, residuals, c.beta)
-            means = (total, residuals.mean(), (residuals < 0).float().mean(), entropy, values.mean())
-            stats += th.stack(means).tolist()
+            done.append((losses.values.detach(), losses.residuals, losses.entropy))
+        values, residuals, entropy = (th.stack(column) for column in zip(*done, strict=True))
+        negative = residuals.reshape(len(done), -1, batch_size).sum(dim=1) < 0
+        total = objective.objective(values, residuals, c.beta)
+        means = [total, residuals.mean(), negative.float().mean(), entropy.mean(), values.mean()]
+        *read, stopped = th.stack([*means, total * 0 if failed is None else failed]).tolist()
+        if stopped == 1:
+            raise ValueError(NOT_FINITE)
+        stats += np.multiply(read, len(done))
 
-    def _tensor(self, array: Any) -> Any:
-        return to_tensor(array, self._device)
-
-    def _stack(self, own: Any, second: Any, following: Any, batch: Batch) -> Any:
-        parts = (own, following) if batch.second_observations is None else (own, second, following)
-        return (
-            None
-            if own is None
-            else self._tensor(map_observations(lambda *rows: np.concatenate(rows), *parts))
-        )
-
-    def _features(self, batch: Batch, actor_rows: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+    def _features(self, batch: Minibatch, actor_rows: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
         """The critic's features of all rows, and the actor's of some."""
-        obs = self._stack(batch.observations, batch.second_observations, batch.next_observations, batch)
-        features = self.policy.critic_features(obs)
-        some = map_observations(lambda part: part.index_select(0, actor_rows), obs)
+        features = self.policy.critic_features(batch.observations)
+        some = map_observations(lambda part: part.index_select(0, actor_rows), batch.observations)
         return features, self.policy.actor_features(some, features.detach().index_select(0, actor_rows))
 
-    def _actor_rows(self, batch: Batch) -> tuple[th.Tensor, th.Tensor]:
-        """The actor's rows (s'', the start states, s' if it differs) and the start states among them."""
-        size = len(batch.rewards)
-        starts = np.flatnonzero(batch.starts)
-        following = np.arange(2 * size, 2 * size if batch.second_observations is None else 3 * size)
-        return self._tensor(np.concatenate([np.arange(size, 2 * size), starts, following])), self._tensor(
-            starts
-        )
-
     def _residual_terms(
-        self, batch: Batch, values: th.Tensor, soft_values: th.Tensor, starts: th.Tensor, c: Coefficients
-    ) -> tuple[th.Tensor, th.Tensor, th.Tensor, th.Tensor]:
-        """The critic's loss, the residuals, and the weights and the live ones of the actor's trained rows."""
-        size = len(values)
-        following = slice(0, size) if batch.second_observations is None else slice(-size, None)
-        rewards, second_discounts = self._tensor(batch.rewards), self._tensor(batch.second_discounts)
-        residuals = objective.bellman_residual(
-            values, rewards * c.reward_factor, self._tensor(batch.discounts), soft_values[following]
-        )
+        self, batch: Minibatch, values: th.Tensor, soft_values: th.Tensor, c: Coefficients
+    ) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
+        """The critics' loss, the residuals, and the weights of the actor's trained rows."""
+        size, second_discounts = len(batch.rewards), batch.second_discounts
+        following = soft_values.detach()[-size:] if batch.separate else soft_values.detach()[:size]
+        rewards = batch.rewards * c.reward_factor
+        residuals = objective.bellman_residual(values.detach(), rewards, batch.discounts, following)
         loss = objective.critic_loss(
             values, soft_values[:size], second_discounts, residuals, c.beta, c.bootstrap_grad_weight
         )
-        shaped = objective.shape_residuals(
-            residuals, self._tensor(batch.groups), objective.RESIDUAL_MODES[c.mode]
-        )
-        live = self._tensor(np.flatnonzero(np.append(batch.second_discounts, np.ones(len(starts)))))
-        return loss, residuals, th.cat([shaped * second_discounts, shaped[starts]]), live
+        mean = residuals if residuals.ndim == 1 else residuals.mean(dim=0)
+        shaped = objective.shape_residuals(mean, batch.groups, objective.WEIGHTINGS[c.mode])
+        return loss, residuals, th.cat([shaped * second_discounts, shaped.index_select(0, batch.starts)])
 
-    def _q_losses(self, batch: Batch, c: Coefficients) -> Losses:
+    def _q_losses(self, batch: Minibatch, c: Coefficients) -> Losses:
         policy, size, actions = self.policy, len(batch.rewards), self.policy.actions
         assert isinstance(actions, CategoricalActions)
-        rows, starts = self._actor_rows(batch)
+        rows, columns = batch.ahead, batch.actions
         features, actor_features = self._features(batch, rows)
-        all_masks = self._stack(batch.masks, batch.second_masks, batch.next_masks, batch)
-        masks = None if all_masks is None else all_masks[rows]
-        columns = self._tensor(actions.columns(batch.actions))
+        masks = None if batch.stacked_masks is None else batch.stacked_masks[rows]
 
-        q = policy.critic(features)
-        actor_q, log_probs = q.index_select(0, rows), actions.log_probs(policy.actor(actor_features), masks)
-        values = q[:size].gather(1, columns).sum(dim=1)
-        soft_values = objective.soft_value(actor_q, log_probs.detach(), c.ent_coef)
-        critic_loss, residuals, weights, live = self._residual_terms(batch, values, soft_values, starts, c)
+        each_q = [critic(features) for critic in policy.critics]
+        values = _together([q[:size].gather(1, columns).sum(dim=1) for q in each_q])
+        actor_q = _mixed(each_q, c).index_select(0, rows)
+        log_probs = actions.log_probs(policy.actor(actor_features), masks)
+        fixed = log_probs.detach()
+        soft_values = objective.soft_value(actor_q, fixed, c.ent_coef)
+        critic_loss, residuals, weights = self._residual_terms(batch, values, soft_values, c)
         trained = len(weights)
+        if batch.separate:
+            actor_q, log_probs, fixed = actor_q[:trained], log_probs[:trained], fixed[:trained]
+            masks = None if masks is None else masks[:trained]
         if c.natural:
             targets = actions.boltzmann(actor_q.detach(), c.ent_coef, masks)
-            actor_loss = objective.natural_actor_loss(log_probs[:trained], targets[:trained], weights)
+            actor_loss = objective.natural_actor_loss(log_probs, targets, weights)
         else:
             actor_values = objective.soft_value(actor_q.detach(), log_probs, c.ent_coef)
-            actor_loss = objective.gradient_actor_loss(actor_values[:trained], weights, c.beta, size)
-        if self.conservatism:
-            unit = policy.reward_scale * c.reward_factor
-            log_shares = actions.log_probs(q[:size] / unit, None if all_masks is None else all_masks[:size])
+            actor_loss = objective.gradient_actor_loss(actor_values, weights, c.beta, size)
+        for q in each_q if c.conservatism else ():
+            log_shares = actions.log_probs(q[:size] / c.reward_scale, batch.masks)
             penalty = objective.data_penalty(log_shares.gather(1, columns).sum(dim=1))
-            critic_loss = critic_loss + self.conservatism * c.beta * unit**2 * penalty
+            critic_loss = critic_loss + c.conservatism * c.beta * c.reward_scale**2 * penalty
 
-        probs, visits = log_probs.detach().exp(), None
+        probs, visits = fixed.exp(), None
         if getattr(policy, "per_visit", False):
-            reach = c.bootstrap_grad_weight * self._tensor(batch.second_discounts)[:, None] * probs[:size]
+            reach = c.bootstrap_grad_weight * batch.second_discounts[:, None] * probs[:size]
             # Each dimension's entry moves the same sum Q(s, a), so they share the step.
             touched = columns.shape[1] * th.cat([th.zeros_like(reach).scatter(1, columns, 1.0), reach])
             visits = (
                 _count(policy.critic.table, features[: 2 * size], touched),
                 _count(policy.actor.table, actor_features[:trained]),
             )
-        entropy = -(probs * log_probs.detach())[live].sum(dim=1)
+        entropy = -(batch.live_shares @ (probs * fixed)).sum()
         return Losses(critic_loss, actor_loss, values, residuals, entropy, visits)
 
-    def _gaussian_losses(self, batch: Batch, c: Coefficients) -> Losses:
+    def _gaussian_losses(self, batch: Minibatch, c: Coefficients) -> Losses:
         policy, size, actions = self.policy, len(batch.rewards), self.policy.actions
         assert isinstance(actions, GaussianActions)
-        rows, starts = self._actor_rows(batch)
+        own, rows = size if c.conservatism else 0, batch.ahead
         features, actor_features = self._features(batch, rows)
-        noise = np.random.standard_normal((len(rows), actions.dimensions)).astype(np.float32)
-        sampled, log_probs = actions.sample(policy.actor(actor_features), self._tensor(noise))
-        taken = self._tensor(batch.actions).float()
+        sampled, log_probs = actions.sample(policy.actor(actor_features), batch.noise)
+        log_probs = log_probs[own:]
 
-        q = policy.critic(th.cat([features[:size], features[rows]]), th.cat([taken, sampled]))[:, 0]
-        values, soft_values = q[:size], q[size:] - c.ent_coef * log_probs
-        critic_loss, residuals, weights, live = self._residual_terms(batch, values, soft_values, starts, c)
-        actor_loss = objective.gradient_actor_loss(soft_values[: len(weights)], weights, c.beta, size)
-        if self.conservatism:
-            own = policy.actor_features(self._tensor(batch.observations), features[:size])
-            distances = (actions.choose(policy.actor(own), deterministic=False) - taken).square().sum(dim=1)
-            pull = _PULL_TO_DATA * c.beta * weights.abs().sum() / size * policy.reward_scale * c.reward_factor
-            actor_loss = actor_loss + self.conservatism * pull * objective.data_penalty(-distances)
-        return Losses(critic_loss, actor_loss, values, residuals, -log_probs[live])
+        inputs = th.cat([features[:size], features[rows[own:]]]), th.cat([batch.actions, sampled[own:]])
+        each_q = [critic(*inputs)[:, 0] for critic in policy.critics]
+        values = _together([q[:size] for q in each_q])
+        soft_values = _mixed(each_q, c)[size:] - c.ent_coef * log_probs
+        critic_loss, residuals, weights = self._residual_terms(batch, values, soft_values, c)
+        trained = len(weights)
+        actor_loss = objective.gradient_actor_loss(soft_values[:trained], weights, c.beta, size)
+        if c.conservatism:
+            distances = (sampled[:own] - batch.actions).square().sum(dim=1)
+            pull = PULL_TO_DATA * c.beta * weights.abs().sum() / size * c.reward_scale
+            actor_loss = actor_loss + c.conservatism * pull * objective.data_penalty(-distances)
+        entropy = -batch.live_shares.dot(log_probs.detach()[:trained])
+        return Losses(critic_loss, actor_loss, values, residuals, entropy)
 
-    def _v_losses(self, batch: Batch, c: Coefficients) -> Losses:
+    def _v_losses(self, batch: Minibatch, c: Coefficients) -> Losses:
         policy, size, actions = self.policy, len(batch.rewards), self.policy.actions
         assert isinstance(actions, CategoricalActions)
-        assert batch.second_actions is not None
-        features, actor_features = self._features(batch, th.arange(size, device=self._device))
+        features, actor_features = self._features(batch, th.arange(size, device=policy.device))
         v = policy.critic(features)[:, 0]
         values, second_values, next_values = v[:size], v[size : 2 * size], v[-size:]
-        log_probs = actions.log_probs(policy.actor(actor_features), self._tensor(batch.masks))
+        log_probs = actions.log_probs(policy.actor(actor_features), batch.masks)
 
         def residual(
             taken: Any, probs: Any, rewards: Any, discounts: Any, ahead: th.Tensor
         ) -> tuple[Any, Any]:
-            log_prob = log_probs.gather(1, self._tensor(actions.columns(taken))).sum(dim=1)
-            ratios = log_prob.exp() / self._tensor(probs)
-            targets = self._tensor(rewards) * c.reward_factor + self._tensor(discounts) * ahead
+            log_prob = log_probs.gather(1, taken).sum(dim=1)
+            ratios = log_prob.exp() / probs
+            targets = rewards * c.reward_factor + discounts * ahead
             return objective.v_residual(
                 values, ratios, targets, log_probs, c.ent_coef, self.v_baseline
             ), ratios
@@ -257,9 +189,7 @@ class AutogradUpdater:
             damped,
         )
         residuals = first.detach()
-        shaped = objective.shape_residuals(
-            residuals, self._tensor(batch.groups), objective.RESIDUAL_MODES[c.mode]
-        )
+        shaped = objective.shape_residuals(residuals, batch.groups, objective.WEIGHTINGS[c.mode])
         critic_loss, actor_loss = objective.v_losses(values, residuals, shaped, second, c.beta)
         visits = None
         if getattr(policy, "per_visit", False):
@@ -270,7 +200,15 @@ class AutogradUpdater:
                 _count(policy.actor.table, actor_features),
             )
         entropy = -(log_probs.exp() * log_probs).sum(dim=1)
-        return Losses(critic_loss, actor_loss, values, residuals, entropy, visits)
+        return Losses(critic_loss, actor_loss, values, residuals, entropy.detach().mean(), visits)
+
+
+def _together(values: list[th.Tensor]) -> th.Tensor:
+    return values[0] if len(values) == 1 else th.stack(values)
+
+
+def _mixed(values: list[th.Tensor], c: Coefficients) -> th.Tensor:
+    return values[0] if len(values) == 1 else objective.pessimistic(values[0], values[1], c.pessimism)
 
 
 def _count(table: Any, rows: th.Tensor, amounts: th.Tensor | None = None) -> th.Tensor:

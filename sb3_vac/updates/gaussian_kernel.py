@@ -1,83 +1,112 @@
-"""Compiled updates of two MLPs for Box actions."""
+"""Closed-form gradients at the heads for Box actions."""
+
+import math
 
 import numpy as np
 
-from sb3_vac.kernels.jit import kernel
-from sb3_vac.kernels.mlp import Mlp, backward, block, copy_rows, forward
-from sb3_vac.updates.network_kernel import feed_actor, step_if_finite
-from sb3_vac.updates.residual_kernel import Coefficients, Transitions, add_entropy, residual_terms, start_rows
+from sb3_vac.kernels.jit import Doubles, Floats, Step
+from sb3_vac.policies.distributions import LOG_STD_MAX, LOG_STD_MIN
+from sb3_vac.updates.coefficients import CONSERVATISM, ENT_COEF, PULL_TO_DATA, REWARD_SCALE
 
-LOG_STD_MIN, LOG_STD_MAX = -10.0, 2.0
+_CONSTANT = math.log(2 * math.pi) / 2 + 2 * math.log(2)
 
 
-@kernel
-def update_gaussian(
-    critic: Mlp,
-    actor: Mlp,
-    states: np.ndarray,
-    second_states: np.ndarray,
-    next_states: np.ndarray,
-    data: Transitions,
-    actions: np.ndarray,
-    noise: np.ndarray,
+@Step
+def sample_actions(
+    outputs: Floats, noise: Floats, rows: int, n: int, actions: Floats, spreads: Floats, entropies: Doubles
+) -> None:
+    """`GaussianActions.sample`. `spreads` are the deviations before the squashing, `entropies` −log π."""
+    for i in range(rows):
+        total, product = n * _CONSTANT, 1.0
+        for d in range(n):
+            log_std, z = min(max(outputs[(2 * i + 1) * n + d], LOG_STD_MIN), LOG_STD_MAX), noise[i * n + d]
+            spreads[i * n + d] = np.exp(np.float32(log_std)) * z
+            raw = outputs[2 * i * n + d] + spreads[i * n + d]
+            small = np.exp(np.float32(-2 * abs(raw)))
+            actions[i * n + d] = math.copysign((1 - small) / (1 + small), raw)
+            total += z * z / 2 + log_std - 2 * abs(raw)
+            product *= 1 + small
+            if product > 1e300:  # one logarithm serves a thousand dimensions
+                total, product = total - 2 * np.log(product), 1.0
+        entropies[i] = total - 2 * np.log(product)
+
+
+@Step
+def gather_values(
+    first: Floats,
+    last: Floats,
+    mixed: Floats,
+    critics: int,
     size: int,
-    c: Coefficients,
-    stats: np.ndarray,
-) -> bool:
-    """Take one step for each minibatch; False if a loss was not finite, and that step not taken.
+    rows: int,
+    entropies: Doubles,
+    c: Doubles,
+    values: Doubles,
+    soft_values: Doubles,
+) -> None:
+    """Q(s, a) from the first and the last critic, and U of the `rows` rows that follow in `mixed`."""
+    for i in range(size):
+        values[i], values[(critics - 1) * size + i] = first[i], last[i]
+    for i in range(rows):
+        soft_values[i] = mixed[size + i] + c[ENT_COEF] * entropies[i]
 
-    The critic's rows are the B stored pairs (s, a), then the actor's rows with its sampled actions.
-    `noise` has one row for each of the actor's rows, minibatch after minibatch.
-    """
-    features, dimensions, noise_row = states.shape[1], actions.shape[1], 0
-    for first in range(0, len(states), size):
-        starts = start_rows(data, first, size)
-        trained = size + len(starts)
-        actor_inputs = feed_actor(actor, states, second_states, next_states, starts, first, size)
-        rows = len(actor_inputs)
-        outputs = forward(actor, rows)
 
-        inputs = block(critic, 0, 0, 0, size + rows)
-        copy_rows(inputs, 0, states, first, size)
-        copy_rows(inputs, size, actor_inputs, 0, rows)
-        entropies, spreads = np.zeros(rows), np.empty((rows, dimensions))
-        for d in range(dimensions):
-            for i in range(size):
-                inputs[i, features + d] = actions[first + i, d]
-            for i in range(rows):
-                log_std = min(max(outputs[i, dimensions + d], LOG_STD_MIN), LOG_STD_MAX)
-                z = noise[noise_row + i, d]
-                spreads[i, d] = np.exp(log_std) * z
-                raw = outputs[i, d] + spreads[i, d]
-                inputs[size + i, features + d] = np.tanh(raw)
-                log_slope = 2 * (np.log(2.0) - abs(raw) - np.log1p(np.exp(-2 * abs(raw))))
-                entropies[i] += z * z / 2 + log_std + np.log(2 * np.pi) / 2 + log_slope
-        noise_row += rows
-        q = forward(critic, size + rows)
+@Step
+def critic_slopes(
+    d_q: Floats,
+    factors: Floats,
+    d_values: Doubles,
+    d_second: Doubles,
+    shares: Floats,
+    is_second: int,
+    size: int,
+    trained: int,
+) -> None:
+    """One backward pass serves both losses: it gives ∇U, which each loss scales by a factor for each row."""
+    for i in range(size):
+        d_q[i], factors[i], factors[size + i] = 1, d_values[i], d_second[i]
+    for i in range(size, size + trained):
+        d_q[i] = 1 - shares[i] if is_second else shares[i]
 
-        values, next_values = np.empty(size), np.empty(size)
-        next_first = trained if rows > trained else 0
-        for i in range(size):
-            values[i] = q[i, 0]
-            next_values[i] = q[size + next_first + i, 0] + c.ent_coef * entropies[next_first + i]
-        add_entropy(entropies[:trained], data, first, size, stats)
-        d_values, d_second, weights = residual_terms(values, next_values, starts, data, first, c, stats)
 
-        d_q = block(critic, 2, len(critic.layers), 0, size + trained)
-        for i in range(trained):
-            d_q[size + i, 0] = -weights[i]
-        backward(critic, size, size + trained, True)
-        d_inputs = block(critic, 2, 0, size, size + trained)
-        d_outputs = block(actor, 2, len(actor.layers), 0, trained)
-        for i in range(trained):
-            for d in range(dimensions):
-                action, bonus = inputs[size + i, features + d], weights[i] * c.ent_coef
-                d_raw = d_inputs[i, features + d] * (1 - action * action) + 2 * bonus * action
-                free = LOG_STD_MIN <= outputs[i, dimensions + d] <= LOG_STD_MAX
-                d_outputs[i, d] = d_raw
-                d_outputs[i, dimensions + d] = d_raw * spreads[i, d] - bonus if free else 0.0
-        for i in range(size):
-            d_q[i, 0], d_q[size + i, 0] = d_values[i], d_second[i]
-        if not step_if_finite(critic, actor, size, trained, stats):
-            return False
-    return True
+@Step
+def pull_slopes(
+    d_actions: Floats,
+    sampled: Floats,
+    taken: Floats,
+    size: int,
+    n: int,
+    weights: Doubles,
+    trained: int,
+    c: Doubles,
+) -> None:
+    """Of the squared distance to the logged actions, which keeps pace with the actor's weights."""
+    total = 0.0
+    for i in range(trained):
+        total += abs(weights[i])
+    factor = 2 * c[CONSERVATISM] * PULL_TO_DATA * c[REWARD_SCALE] * total / size
+    for k in range(size * n):
+        d_actions[k] = factor * (taken[k] - sampled[k])
+
+
+@Step
+def actor_slopes(
+    d_outputs: Floats,
+    outputs: Floats,
+    actions: Floats,
+    spreads: Floats,
+    d_actions: Floats,
+    weights: Doubles,
+    ent_coef: Doubles,
+    rows: int,
+    n: int,
+) -> None:
+    """Of −Σ weight · (f(action) − λ log π), where `d_actions` is the slope of f."""
+    for i in range(rows):
+        bonus = weights[i] * ent_coef[0]
+        for d in range(n):
+            action, mean = actions[i * n + d], 2 * i * n + d
+            d_raw = 2 * bonus * action - weights[i] * d_actions[i * n + d] * (1 - action * action)
+            d_outputs[mean] = d_raw
+            free = LOG_STD_MIN <= outputs[mean + n] <= LOG_STD_MAX
+            d_outputs[mean + n] = d_raw * spreads[i * n + d] - bonus if free else 0.0

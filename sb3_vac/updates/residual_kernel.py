@@ -1,98 +1,142 @@
-"""The part of an update that does not depend on the kind of action or of function approximator.
+"""The part of a compiled update that does not depend on the kind of action or of function approximator.
 
-A minibatch has B samples. The actor's rows are the B states s'', then the k start states, then the B
-states s' if they differ from s''.
+A minibatch has B samples. The states that look ahead are the B states s'', then the k start states, then
+the B states s' if they differ from s''. The actor is trained on the first B + k of them.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from sb3_vac.kernels.jit import kernel
+from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step
+from sb3_vac.replay.batch import Batch
+from sb3_vac.updates.coefficients import (
+    BETA,
+    ENTROPY,
+    MODE,
+    NATURAL,
+    NEGATIVE_SHARE,
+    OBJECTIVE,
+    PESSIMISM,
+    PHI,
+    RESIDUAL,
+    REWARD_FACTOR,
+    VALUE,
+    Coefficients,
+)
 
-VANILLA, CLIP, FLIP = range(3)
-# Entries of the statistics array, which sums over minibatches.
-OBJECTIVE, RESIDUAL, NEGATIVE_SHARE, ENTROPY, VALUE = range(5)
-
-
-class Coefficients(NamedTuple):
-    """The objective's settings, in the critic's units."""
-
-    beta: float
-    ent_coef: float
-    bootstrap_grad_weight: float
-    reward_factor: float  # turns a reward into the critic's units
-    mode: int
-    natural: bool
-
-
-class Transitions(NamedTuple):
-    """Consecutive minibatches. An array that is absent has no rows."""
-
-    rewards: np.ndarray
-    discounts: np.ndarray
-    second_discounts: np.ndarray
-    starts: np.ndarray
-    groups: np.ndarray
+_CLIP, _FLIP, _UNWEIGHTED = 1, 2, 3
 
 
-@kernel
-def start_rows(data: Transitions, first: int, size: int) -> np.ndarray:
-    rows, count = np.empty(size, np.int64), 0
+class Residuals:
+    """The arrays between a head's values and its slopes.
+
+    A head fills `values`, `soft_values` and `entropies`. `plan` then fills `d_values` (the critics' loss's
+    slopes in each Q(s, a)), `d_second` (in U(s'')) and `weights` (of the actor's trained rows).
+    """
+
+    def __init__(self, size: int, critics: int, separate: bool) -> None:
+        self.size, self.extra = size, size * separate
+        self.c, self.stats = np.zeros(len(Coefficients._fields)), np.zeros(5)
+        self.starts, self._groups = np.zeros(size, np.int64), np.arange(size)
+        self._rewards, self._discounts, self.second_discounts = np.zeros((3, size), np.float32)
+        self.values, self.d_values = np.zeros((2, critics, size))
+        self.soft_values, self.entropies, self.weights = np.zeros((3, 3 * size))
+        self.d_second, self._totals = np.zeros((2, size))
+
+    def load(self, batch: Batch, rows: slice) -> np.ndarray:
+        """Take in a minibatch, and return the positions of its start states."""
+        self._rewards[:], self._discounts[:] = batch.rewards[rows], batch.discounts[rows]
+        self.second_discounts[:] = batch.second_discounts[rows]
+        if batch.groups is not None:
+            self._groups[:] = batch.groups[rows]
+        starts = batch.starts[rows].nonzero()[0]
+        self.starts[: len(starts)] = starts
+        return starts
+
+    def plan(self, starts: int) -> list[Call]:
+        size, trained = self.size, self.size + starts
+        data = self._rewards, self._discounts, self.second_discounts
+        ahead, results = self.soft_values[trained if self.extra else 0 :], (self.d_values, self.d_second)
+        shaping = self._groups, self._totals, self.starts, self.second_discounts, self.entropies
+        return [
+            _residuals(
+                self.values, *self.values.shape, ahead, *data, *results, self.weights, self.c, self.stats
+            ),
+            _shape(self.weights, size, trained, *shaping, self.c, self.stats),
+        ]
+
+
+@Step
+def _residuals(
+    values: Doubles,
+    critics: int,
+    size: int,
+    next_values: Doubles,
+    rewards: Floats,
+    discounts: Floats,
+    second_discounts: Floats,
+    d_values: Doubles,
+    d_second: Doubles,
+    residuals: Doubles,
+    c: Doubles,
+    stats: Doubles,
+) -> None:
+    beta, share = c[BETA], 1 / (critics * size)
     for i in range(size):
-        rows[count] = i
-        count += data.starts[first + i]
-    return rows[:count]
+        target, total = rewards[i] * c[REWARD_FACTOR] + discounts[i] * next_values[i], 0.0
+        for k in range(critics):
+            value = values[k * size + i]
+            residual = value - target
+            total += residual
+            d_values[k * size + i] = (beta * residual - 1) / size
+            stats[OBJECTIVE] += (beta / 2 * residual * residual - value) * share
+            stats[VALUE] += value * share
+        residuals[i] = total / critics
+        d_second[i] = -beta * total * c[PHI] * second_discounts[i] / size
+        stats[RESIDUAL] += total * share
+        stats[NEGATIVE_SHARE] += (total < 0) / size
 
 
-@kernel
-def add_entropy(entropies: np.ndarray, data: Transitions, first: int, size: int, stats: np.ndarray) -> None:
-    """Add the mean over the actor's trained rows, leaving out terminal states."""
-    total, count = 0.0, 0
-    for i in range(len(entropies)):
-        if i >= size or data.second_discounts[first + i] > 0:
-            total += entropies[i]
-            count += 1
-    stats[ENTROPY] += total / max(count, 1)
-
-
-@kernel
-def residual_terms(
-    values: np.ndarray,
-    next_values: np.ndarray,
-    starts: np.ndarray,
-    data: Transitions,
-    first: int,
-    c: Coefficients,
-    stats: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The critic loss's slopes in Q(s, a) and in U(s''), and the weight of each of the actor's rows."""
-    size = len(values)
-    residuals, totals = np.empty(size), np.zeros(size)
-    d_values, d_second, weights = np.empty(size), np.empty(size), np.empty(size + len(starts))
+@Step
+def _shape(
+    weights: Doubles,
+    size: int,
+    trained: int,
+    groups: Ints,
+    totals: Doubles,
+    starts: Ints,
+    second_discounts: Floats,
+    entropies: Doubles,
+    c: Doubles,
+    stats: Doubles,
+) -> None:
+    """Turn the residuals in `weights` into weights, and add the mean entropy of the live rows."""
     for i in range(size):
-        row = first + i
-        residual = values[i] - data.rewards[row] * c.reward_factor - data.discounts[row] * next_values[i]
-        residuals[i] = residual
-        totals[data.groups[row] if len(data.groups) else i] += residual
-        d_values[i] = (c.beta * residual - 1) / size
-        d_second[i] = -c.beta * residual * c.bootstrap_grad_weight * data.second_discounts[row] / size
-        stats[OBJECTIVE] += (c.beta / 2 * residual * residual - values[i]) / size
-        stats[RESIDUAL] += residual / size
-        stats[NEGATIVE_SHARE] += (residual < 0) / size
-        stats[VALUE] += values[i] / size
+        totals[i] = 0
     for i in range(size):
-        if c.mode != VANILLA and totals[data.groups[first + i] if len(data.groups) else i] <= 0:
-            residuals[i] = -residuals[i] if c.mode == FLIP else 0.0
-        weights[i] = residuals[i] * data.second_discounts[first + i]
-    for k in range(len(starts)):
-        weights[size + k] = residuals[starts[k]]
-    factor = c.beta / size
-    if c.natural:
-        total = 0.0
-        for k in range(len(weights)):
-            total += abs(weights[k])
-        factor = 1 / max(total, 1e-30)
-    for k in range(len(weights)):
-        weights[k] *= factor
-    return d_values, d_second, weights
+        totals[groups[i]] += weights[i]
+    negative = 0.0 if c[MODE] == _CLIP else -1.0 if c[MODE] == _FLIP else 1.0
+    for i in range(size):
+        if c[MODE] == _UNWEIGHTED:
+            weights[i] = 1
+        elif totals[groups[i]] <= 0:
+            weights[i] *= negative
+    total, entropy, live = 0.0, 0.0, 1e-30
+    for i in range(trained - 1, -1, -1):  # start states first: their weights carry no discount
+        weights[i] = weights[i] * second_discounts[i] if i < size else weights[starts[i - size]]
+        total += abs(weights[i])
+        if i >= size or second_discounts[i] > 0:
+            entropy += entropies[i]
+            live += 1
+    stats[ENTROPY] += entropy / live
+    factor = 1 / max(total, 1e-30) if c[NATURAL] else c[BETA] / size
+    for i in range(trained):
+        weights[i] *= factor
+
+
+@Step
+def mix_critics(first: Floats, second: Floats, mixed: Floats, shares: Floats, count: int, c: Doubles) -> None:
+    """`objective.pessimistic`, and its slopes in the first critic's values."""
+    for k in range(count):
+        gap = first[k] - second[k]
+        shares[k] = 0.5 - c[PESSIMISM] / 2 * np.sign(gap)
+        mixed[k] = second[k] + shares[k] * gap

@@ -1,91 +1,120 @@
-"""Compiled updates of two tables. A step costs the same for any number of states."""
+"""The steps of `updates.autograd` for tables, compiled. A step costs the same for any number of states."""
+
+import math
+from typing import Any
 
 import numpy as np
 
-from sb3_vac.kernels.jit import kernel
-from sb3_vac.kernels.mlp import is_finite
-from sb3_vac.updates.categorical_kernel import Choices, head_gradients
-from sb3_vac.updates.residual_kernel import OBJECTIVE, Coefficients, Transitions, start_rows
+from sb3_vac.kernels.adam import sum_of_squares
+from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step, run
+from sb3_vac.policies import TabularPolicy
+from sb3_vac.policies.distributions import CategoricalActions
+from sb3_vac.replay.batch import Batch
+from sb3_vac.updates.categorical_kernel import CategoricalHeads
+from sb3_vac.updates.coefficients import NOT_FINITE, OBJECTIVE, PHI, Coefficients
+from sb3_vac.updates.compiled import layout_of
+from sb3_vac.updates.residual_kernel import Residuals
 
 
-@kernel
-def _gather(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    gathered = np.empty((len(rows), table.shape[1]), np.float32)
-    for i in range(len(rows)):
-        for a in range(table.shape[1]):
-            gathered[i, a] = table[rows[i], a]
-    return gathered
+class TableUpdater:
+    def __init__(self, policy: TabularPolicy) -> None:
+        assert isinstance(policy.actions, CategoricalActions)
+        self._policy, self._actions, self._heads = policy, policy.actions, (policy.critic, policy.actor)
+        self._scratch = np.zeros((*policy.critic.table.shape, 2))
+        self._layout: tuple[Any, ...] = ()
+
+    def update(self, batches: Batch, batch_size: int, c: Coefficients, stats: np.ndarray) -> None:
+        """Take one step for each minibatch, and add its statistics to `stats`."""
+        policy, size, separate = self._policy, batch_size, batches.second_observations is not None
+        addresses = [head.table.data_ptr() for head in self._heads]
+        if (layout := (*layout_of(batches, size, c), addresses, policy.per_visit)) != self._layout:
+            self._allocate(Residuals(size, 1, separate))
+            self._layout = layout
+        r, heads, (critic_rows, actor_rows) = self._r, self._categorical, self._rows
+        r.c[:], r.stats[:] = c, 0
+        self._rates[:] = [head.optimizer.param_groups[0]["lr"] for head in self._heads]
+        if policy.per_visit:
+            self._rates *= size / c.beta, size if c.natural else size / c.beta
+        looking = (batches.second_observations,) * separate
+        states = [policy.states(part) for part in (batches.observations, *looking, batches.next_observations)]
+        columns = self._actions.columns(batches.actions)
+        for first in range(0, len(columns), size):
+            rows = slice(first, first + size)
+            starts = r.load(batches, rows)
+            heads.load(batches, rows, columns, starts)
+            np.concatenate([part[rows] for part in states], out=critic_rows)
+            critic_rows.take(heads.places, 0, actor_rows, "clip")
+            for table, own, outputs in zip(self._tables, self._rows, self._outputs, strict=True):
+                table.take(own, 0, outputs, "clip")
+            if len(starts) not in self._plans:
+                self._plans[len(starts)] = self._plan(len(starts), c)
+            slopes, checks, steps = self._plans[len(starts)]
+            run(slopes)
+            if not math.isfinite(r.stats[OBJECTIVE] + checks[0]() + checks[1]()):
+                raise ValueError(NOT_FINITE)
+            run(steps)
+        stats += r.stats
+
+    def _allocate(self, r: Residuals) -> None:
+        self._r, self._categorical = r, CategoricalHeads(self._actions, r)
+        self._tables = [head.table.detach().numpy() for head in self._heads]
+        shape = 2, 2 * r.size + r.extra, self._actions.width  # the critic's, then the actor's
+        self._rows, self._rates = np.zeros(shape[:2], np.int64), np.zeros(2)
+        self._outputs, self._slopes, self._visits = np.zeros((3, *shape), np.float32)
+        self._visits[1] = self._policy.per_visit
+        self._plans: dict[int, tuple[list[Call], ...]] = {}
+
+    def _plan(self, starts: int, c: Coefficients) -> tuple[list[Call], ...]:
+        r, heads, width = self._r, self._categorical, self._actions.width
+        (q, logits), (d_q, d_logits), counts = self._outputs, self._slopes, (2 * r.size, r.size + starts)
+        steps = []
+        if self._policy.per_visit:
+            taken = heads.columns, *heads.columns.shape, width
+            steps.append(_count_visits(self._visits[0], heads.probs, r.second_discounts, r.c, *taken))
+        for k, table in enumerate(self._tables):
+            batch = self._rows[k], self._slopes[k], self._visits[k], counts[k], width
+            steps.append(_descend(table, *batch, self._rates[k:], self._scratch))
+        checks = [sum_of_squares(self._slopes[k], counts[k] * width) for k in range(2)]
+        return heads.plan([q], logits, [d_q], d_logits, starts, c), checks, steps
 
 
-@kernel
+@Step
+def _count_visits(
+    visits: Floats,
+    probs: Doubles,
+    second_discounts: Floats,
+    c: Doubles,
+    columns: Ints,
+    size: int,
+    dimensions: int,
+    width: int,
+) -> None:
+    """Each dimension's entry moves the same sum Q(s, a), so they share the step."""
+    for i in range(size):
+        for k in range(i * width, (i + 1) * width):
+            visits[k], visits[size * width + k] = 0, dimensions * c[PHI] * second_discounts[i] * probs[k]
+        for d in range(dimensions):
+            visits[i * width + columns[i * dimensions + d]] = dimensions
+
+
+@Step
 def _descend(
-    table: np.ndarray,
-    rows: np.ndarray,
-    grads: np.ndarray,
-    visits: np.ndarray,
-    rate: float,
-    scratch: np.ndarray,
+    table: Floats,
+    rows: Ints,
+    grads: Floats,
+    visits: Floats,
+    count: int,
+    width: int,
+    rate: Doubles,
+    scratch: Doubles,
 ) -> None:
     """An SGD step, divided by each entry's summed `visits` where those pass 1. Leaves `scratch` at zero."""
-    for i in range(len(grads)):
-        for a in range(table.shape[1]):
-            scratch[rows[i], a, 0] += grads[i, a]
-            scratch[rows[i], a, 1] += visits[i, a]
-    for i in range(len(grads)):
-        for a in range(table.shape[1]):
-            table[rows[i], a] -= rate * scratch[rows[i], a, 0] / max(scratch[rows[i], a, 1], 1.0)
-            scratch[rows[i], a, 0] = scratch[rows[i], a, 1] = 0
-
-
-@kernel
-def update_tables(
-    critic: np.ndarray,
-    actor: np.ndarray,
-    scratch: np.ndarray,
-    critic_rate: float,
-    actor_rate: float,
-    per_visit: bool,
-    states: np.ndarray,
-    second_states: np.ndarray,
-    next_states: np.ndarray,
-    data: Transitions,
-    choices: Choices,
-    size: int,
-    c: Coefficients,
-    stats: np.ndarray,
-) -> bool:
-    """Take one step for each minibatch; False if a loss was not finite, and that step not taken."""
-    extra, width = size if len(next_states) else 0, critic.shape[1]
-    if per_visit:
-        critic_rate *= size / c.beta
-        actor_rate *= size if c.natural else size / c.beta
-    for first in range(0, len(states), size):
-        starts = start_rows(data, first, size)
-        trained = size + len(starts)
-        critic_rows, actor_rows = np.empty(2 * size + extra, np.int64), np.empty(trained + extra, np.int64)
-        for i in range(size):
-            critic_rows[i] = states[first + i]
-            critic_rows[size + i] = actor_rows[i] = second_states[first + i]
-        for i in range(extra):
-            critic_rows[2 * size + i] = actor_rows[trained + i] = next_states[first + i]
-        for k in range(len(starts)):
-            actor_rows[size + k] = states[first + starts[k]]
-        q, logits = _gather(critic, critic_rows), _gather(actor, actor_rows)
-        d_q, d_logits = np.empty((2 * size, width), np.float32), np.empty((trained, width), np.float32)
-        probs = head_gradients(q, logits, starts, data, choices, first, c, d_q, d_logits, stats)
-        if not (np.isfinite(stats[OBJECTIVE]) and is_finite(d_q.ravel()) and is_finite(d_logits.ravel())):
-            return False
-
-        critic_visits, actor_visits = np.zeros(d_q.shape), np.zeros(d_logits.shape)
-        if per_visit:
-            actor_visits[:] = 1
-            dimensions = choices.columns.shape[1]
-            for i in range(size):
-                reach = dimensions * c.bootstrap_grad_weight * data.second_discounts[first + i]
-                for d in range(dimensions):
-                    critic_visits[i, choices.columns[first + i, d]] = dimensions
-                for a in range(width):
-                    critic_visits[size + i, a] = reach * probs[i, a]
-        _descend(critic, critic_rows, d_q, critic_visits, critic_rate, scratch)
-        _descend(actor, actor_rows, d_logits, actor_visits, actor_rate, scratch)
-    return True
+    for i in range(count):
+        for a in range(width):
+            k = rows[i] * width + a
+            scratch[2 * k] += grads[i * width + a]
+            scratch[2 * k + 1] += visits[i * width + a]
+    for i in range(count):
+        for k in range(rows[i] * width, (rows[i] + 1) * width):
+            table[k] -= rate[0] * scratch[2 * k] / max(scratch[2 * k + 1], 1.0)
+            scratch[2 * k] = scratch[2 * k + 1] = 0

@@ -91,7 +91,7 @@ def test_a_scheduled_temperature_is_followed():
         *(({"ent_coef": value}, "ent_coef must") for value in (0, "auto_0", "auto_x", "automatic")),
         *(({"tau": value}, "tau") for value in (0, 1.5)),
         ({"target_update_interval": 0}, "target_update_interval"),
-        ({"backend": "compiled", "policy_kwargs": {"activation_fn": th.nn.Tanh}}, "Tanh"),
+        ({"backend": "compiled", "policy_kwargs": {"activation_fn": th.nn.Hardswish}}, "Hardswish"),
     ],
 )
 def test_bad_settings_are_named(settings, message):

@@ -17,6 +17,7 @@ from stable_baselines3.common.buffers import ReplayBuffer
 
 import sb3_vac
 from sb3_vac import VAC
+from sb3_vac.updates.flat import ACTIVATIONS
 from tests.helpers import (
     CHOICES,
     STATES,
@@ -97,11 +98,15 @@ def setups(draw, kind):
         options |= {"policy": "TabularPolicy", "policy_kwargs": {"per_visit": pick(True, False)}}
     else:
         options["policy"] = "MultiInputPolicy" if isinstance(observations, spaces.Dict) else "MlpPolicy"
-        options["policy_kwargs"] = STEADY_ADAM | {
+        options["policy_kwargs"] = {
             "net_arch": pick([7], [], [16, 33], {"pi": [5], "qf": [6, 17, 8]}),
             "layer_norm": pick(True, False),
             "scale_values": pick(True, False),
             "share_features_extractor": pick(True, False),
+            "n_critics": pick(1, 2),
+            "activation_fn": pick(th.nn.ReLU, *ACTIVATIONS),
+            "optimizer_class": pick(th.optim.Adam, th.optim.AdamW),
+            "optimizer_kwargs": STEADY_ADAM["optimizer_kwargs"] | {"weight_decay": pick(0.0, 0.3)},
         }
     return (MaskedEnv if masked else RandomEnv), observations, actions, options, pick(16, 1, 5, 37)
 
@@ -111,9 +116,10 @@ def setups(draw, kind):
 @given(data=st.data())
 def test_updates_and_logs_agree(kind, data):
     env_class, observations, actions, options, batch_size = data.draw(setups(kind))
-    states, logs = [], []
+    states, logs, conservatism = [], [], data.draw(st.sampled_from([0.0, 0.0, 0.02]))
     for backend in BACKENDS:
         model = collect(make_model(env_class(observations, actions), backend=backend, **options), 32)
+        model._conservatism = conservatism
         assert model.active_backend == backend
         if kind == "table":
             randomize(model.policy, options["seed"])
@@ -221,7 +227,7 @@ def test_changes_between_updates_reach_both_paths(kind, change):
 def test_collection_sees_a_loaded_vector():
     model = build("network", "compiled").learn(40)
     load_vector(model)
-    expected = model.policy.actor(th.as_tensor(model._last_obs)).detach().numpy()
+    expected = model.policy.actor(model.policy.actor_features(th.as_tensor(model._last_obs))).detach().numpy()
     np.testing.assert_allclose(model._actor_outputs(), expected, atol=1e-5)
 
 

@@ -1,5 +1,7 @@
 """What the kernels do not cover takes the autograd path by itself."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch as th
@@ -17,7 +19,8 @@ class Doubled(FlattenExtractor):
 
 
 class OwnPolicy(MlpPolicy):
-    pass
+    def critic_features(self, obs):
+        return 2 * super().critic_features(obs)
 
 
 @pytest.mark.parametrize(
@@ -36,11 +39,10 @@ def test_the_defaults_run_compiled(policy, env):
 @pytest.mark.parametrize(
     ("kwargs", "reason"),
     [
-        ({"policy_kwargs": {"activation_fn": nn.Tanh}}, "Tanh"),
+        ({"policy_kwargs": {"activation_fn": nn.Hardswish}}, "Hardswish"),
         ({"policy_kwargs": {"features_extractor_class": Doubled}}, "Doubled"),
         ({"policy_kwargs": {"optimizer_class": th.optim.RMSprop}}, "optimizer"),
-        ({"policy_kwargs": {"optimizer_class": th.optim.AdamW}}, "optimizer"),
-        ({"policy_kwargs": {"optimizer_kwargs": {"weight_decay": 0.1}}}, "weight_decay"),
+        ({"policy_kwargs": {"activation_fn": partial(nn.GELU, "tanh")}}, "GELU"),
         ({"policy_kwargs": {"optimizer_kwargs": {"amsgrad": True}}}, "amsgrad"),
         ({"policy": "TabularPolicy", "policy_kwargs": {"optimizer_kwargs": {"momentum": 0.5}}}, "momentum"),
         ({"policy": "TabularPolicy", "policy_kwargs": {"optimizer_class": th.optim.Adam}}, "optimizer"),
@@ -57,11 +59,15 @@ def test_fallback_names_its_reason_and_trains(kwargs, reason):
         make_model(backend="compiled", **kwargs)
 
 
-def test_a_subclass_falls_back():
+def test_subclasses_that_leave_the_update_alone_run_compiled():
     class Mine(VAC):
         pass
 
-    assert "Mine" in Mine("MlpPolicy", RandomEnv(), **small_settings()).backend_reason
+    class MyPolicy(MlpPolicy):
+        def describe(self):
+            return "mine"
+
+    assert Mine(MyPolicy, RandomEnv(), **small_settings()).backend_reason is None
 
 
 def test_weights_frozen_after_a_compiled_run_stay_frozen():

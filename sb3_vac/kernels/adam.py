@@ -1,0 +1,45 @@
+"""Adam and AdamW on flat float32 arrays."""
+
+import numpy as np
+
+from sb3_vac.kernels.jit import Doubles, Floats, Step
+
+# Moments of dead units decay into denormal numbers, which slow some CPUs a hundredfold.
+_NEGLIGIBLE, _ZERO = np.float32(1e-30), np.float32(0)
+
+
+@Step
+def sum_of_squares(values: Floats, count: int) -> float:
+    """Not finite if a value is not, or if the squares overflow as they would in Adam."""
+    total = _ZERO
+    for k in range(count):
+        total += values[k] * values[k]
+    return total  # type: ignore[return-value]
+
+
+@Step
+def adam(
+    values: Floats,
+    grads: Floats,
+    first: Floats,
+    second: Floats,
+    count: int,
+    steps: Floats,
+    tensors: int,
+    c: Doubles,
+) -> None:
+    """`c` holds the learning rate, both betas, eps, Adam's weight decay and AdamW's."""
+    for k in range(tensors):
+        steps[k] += 1
+    size = np.float32(c[0] / (1 - c[1] ** np.float64(steps[0])))
+    correction = np.float32(1 / np.sqrt(1 - c[2] ** np.float64(steps[0])))
+    new1, new2, floor = np.float32(1 - c[1]), np.float32(1 - c[2]), np.float32(c[3])
+    penalty, kept = np.float32(c[4]), np.float32(1 - c[0] * c[5])
+    for k in range(count):
+        grad = grads[k] + penalty * values[k]
+        m = first[k] + new1 * (grad - first[k])
+        v = second[k] + new2 * (grad * grad - second[k])
+        m = m if abs(m) > _NEGLIGIBLE else _ZERO
+        v = v if v > _NEGLIGIBLE else _ZERO
+        value = kept * values[k] - size * m / (np.sqrt(v) * correction + floor)
+        first[k], second[k], values[k] = m, v, _ZERO if abs(value) < _NEGLIGIBLE else value

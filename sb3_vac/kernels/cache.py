@@ -1,0 +1,110 @@
+"""A disk cache of compiled kernels that follows every source that went into them.
+
+numba's own cache looks at a kernel's file alone, so it misses a change to a callee or a constant. It also
+keeps an index that processes which start together can corrupt. Here each result is one file, named by all
+that it depends on and written atomically.
+"""
+
+import hashlib
+import os
+import pickle
+import re
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.serialize import dumps
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_IMPORT = re.compile(rb"^from sb3_vac\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@cache
+def _read(path: Path) -> tuple[bytes, list[Path]]:
+    """A source file's text, and the files of this package that it imports."""
+    text, imported = path.read_bytes(), []
+    for module, names in _IMPORT.findall(text):
+        base = _PACKAGE.joinpath(*module.decode().split("."))
+        imported.append(base.with_suffix(".py"))
+        if base.is_dir():
+            imported += [base / f"{name}.py" for name in ["__init__", *re.findall(r"\w+", names.decode())]]
+    return text, [file for file in imported if file.is_file()]
+
+
+@cache
+def _stamp(path: Path) -> str:
+    files, digest = [path], hashlib.sha256(numba.__version__.encode())
+    for file in files:
+        text, imported = _read(file)
+        digest.update(text)
+        files += [other for other in dict.fromkeys(imported) if other not in files]
+    return digest.hexdigest()[:16]
+
+
+class _Files:
+    """In place of numba's `IndexDataCacheFile`."""
+
+    def __init__(self, folder: Path, name: str, stamp: str) -> None:
+        self._folder, self._name, self._stamp = folder, name, stamp
+
+    def _path(self, key: Any) -> Path:
+        variant = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return self._folder / f"{self._name}.{self._stamp}.{variant}.nbc"
+
+    def load(self, key: Any) -> Any:
+        try:
+            return pickle.loads(self._path(key).read_bytes())
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+
+    def save(self, key: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk costs only the next run's compile
+            with tempfile.NamedTemporaryFile(dir=self._folder, prefix=self._name, delete=False) as file:
+                file.write(dumps(data))
+            os.chmod(file.name, 0o644)  # an image built by one user is often run by another
+            os.replace(file.name, self._path(key))
+            self.flush(keep=self._stamp)
+
+    def flush(self, keep: str = "") -> None:
+        for path in self._folder.glob(f"{self._name}.*.nbc"):
+            if path.name.split(".")[-3] != keep:
+                path.unlink(missing_ok=True)
+
+
+@cache
+def _announce() -> None:
+    if sys.stderr is not None:
+        print("sb3-vac: compiling its kernels for this machine, which takes a few seconds.", file=sys.stderr)
+
+
+class _DiskCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        source = Path(function.__code__.co_filename).resolve()
+        name = f"{source.stem}.{function.__name__}.py{sys.version_info[0]}{sys.version_info[1]}"
+        self._cache_file = _Files(Path(self.cache_path), name, _stamp(source))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        loaded = super().load_overload(sig, target_context)
+        if loaded is None:
+            _announce()
+        return loaded
+
+
+class _NoCache(NullCache):
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _announce()
+
+
+def cache_for(function: Callable[..., Any]) -> Any:
+    """The cache to give a numba dispatcher of `function`."""
+    try:
+        return _DiskCache(function)
+    except (RuntimeError, OSError):  # no writable folder, as with a read-only install and home, or no source
+        return _NoCache()

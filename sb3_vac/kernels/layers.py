@@ -1,0 +1,105 @@
+"""What a layer does besides its matrix product: bias, LayerNorm, ReLU and the lookup of one-hot inputs."""
+
+import numpy as np
+
+from sb3_vac.kernels.jit import Floats, Ints, Step
+
+_ZERO, _ONE, _NO_FLOOR = np.float32(0), np.float32(1), np.float32(-np.inf)
+LAYER_NORM_EPS = 1e-5
+_EPS = np.float32(LAYER_NORM_EPS)
+
+
+@Step
+def add_bias(y: Floats, bias: Floats, rows: int, n: int, relu: int) -> None:
+    floor = _ZERO if relu else _NO_FLOOR
+    for i in range(rows):
+        for j in range(n):
+            z = y[i * n + j] + bias[j]
+            y[i * n + j] = floor if z < floor else z  # in this order NaN passes through, as in torch
+
+
+@Step
+def normalize(
+    y: Floats, bias: Floats, normed: Floats, inverse_stds: Floats, rows: int, n: int, relu: int
+) -> None:
+    """Add the bias and apply LayerNorm, whose gain and shift follow the bias in memory."""
+    floor, share = _ZERO if relu else _NO_FLOOR, _ONE / np.float32(n)
+    # One pass over all rows at a time: a row's sums are a long chain, which the next row's can overlap.
+    for i in range(rows):
+        total = _ZERO
+        for j in range(n):
+            total += y[i * n + j] + bias[j]
+        inverse_stds[i] = total * share
+    for i in range(rows):
+        mean, total = inverse_stds[i], _ZERO
+        for j in range(n):
+            z = y[i * n + j] + bias[j] - mean
+            normed[i * n + j] = z
+            total += z * z
+        inverse_stds[i] = _ONE / np.sqrt(total * share + _EPS)
+    for i in range(rows):
+        inverse_std = inverse_stds[i]
+        for j in range(n):
+            z = normed[i * n + j] * inverse_std
+            normed[i * n + j] = z
+            z = z * bias[n + j] + bias[2 * n + j]
+            y[i * n + j] = floor if z < floor else z
+
+
+@Step
+def gate(delta: Floats, y: Floats, count: int) -> None:
+    """Carry deltas back through a ReLU."""
+    for k in range(count):
+        value = delta[k]
+        delta[k] = value if y[k] > _ZERO else _ZERO
+
+
+@Step
+def denormalize(
+    delta: Floats, gain: Floats, normed: Floats, inverse_stds: Floats, inner: Floats, rows: int, n: int
+) -> None:
+    """Carry deltas back through a LayerNorm, into `inner`."""
+    share = _ONE / np.float32(n)
+    for i in range(rows):
+        mean, slope, inverse_std = _ZERO, _ZERO, inverse_stds[i]
+        for j in range(n):
+            z = delta[i * n + j] * gain[j]
+            mean += z
+            slope += z * normed[i * n + j]
+        mean *= share
+        slope *= share
+        for j in range(n):
+            inner[i * n + j] = (delta[i * n + j] * gain[j] - mean - slope * normed[i * n + j]) * inverse_std
+
+
+@Step
+def gain_gradient(delta: Floats, normed: Floats, factors: Floats, d_gain: Floats, rows: int, n: int) -> None:
+    """The gradients of a LayerNorm's gain, and of the shift that follows it in memory."""
+    for j in range(2 * n):
+        d_gain[j] = 0
+    for i in range(rows):
+        factor = factors[i]
+        for j in range(n):
+            z = delta[i * n + j] * factor
+            d_gain[j] += z * normed[i * n + j]
+            d_gain[n + j] += z
+
+
+@Step
+def add_columns(y: Floats, weight: Floats, stride: int, indices: Ints, rows: int, n: int, ones: int) -> None:
+    """Add the product of `weight` and rows that hold `ones` ones each, at `indices`."""
+    for k in range(rows * ones):
+        row, column = k // ones * n, indices[k]
+        for j in range(n):
+            y[row + j] += weight[j * stride + column]
+
+
+@Step
+def column_gradient(
+    delta: Floats, factors: Floats, d_weight: Floats, stride: int, indices: Ints, rows: int, n: int, ones: int
+) -> None:
+    """Add the gradient of `add_columns` in its weight."""
+    for k in range(rows * ones):
+        row, column, factor = k // ones * n, indices[k], factors[k // ones]
+        for j in range(n):
+            d_weight[j * stride + column] += delta[row + j] * factor

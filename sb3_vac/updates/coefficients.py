@@ -1,0 +1,31 @@
+"""What an update is told, and what it reports."""
+
+from typing import NamedTuple
+
+NOT_FINITE = (
+    "The loss or its gradient is NaN or infinite, so training stopped before this update touched the "
+    "weights. Lower the learning rate or beta, or scale down very large observations and rewards."
+)
+# With Box actions and conservatism=1, a squared distance of 1 from the logged action costs this many reward
+# scales. It has to outweigh the critic's errors, which are as large as returns and not as single rewards.
+PULL_TO_DATA = 500.0
+
+
+class Coefficients(NamedTuple):
+    """The objective's settings, in the critic's units."""
+
+    beta: float
+    ent_coef: float
+    bootstrap_grad_weight: float
+    reward_factor: float  # turns a reward into the critic's units
+    mode: int  # in `objective.WEIGHTINGS`
+    natural: bool
+    pessimism: float = 0.0  # see `objective.pessimistic`
+    conservatism: float = 0.0  # weight of `objective.data_penalty`
+    reward_scale: float = 1.0
+
+
+# Kernels get the same as an array, with these indices.
+BETA, ENT_COEF, PHI, REWARD_FACTOR, MODE, NATURAL, PESSIMISM, CONSERVATISM, REWARD_SCALE = range(9)
+# Entries of the statistics array, which sums over minibatches.
+OBJECTIVE, RESIDUAL, NEGATIVE_SHARE, ENTROPY, VALUE = range(5)
