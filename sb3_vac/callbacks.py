@@ -139,8 +139,12 @@ class _Scorer:
         self._normalizer = next(filter(None, map(unwrap_vec_normalize, vec_envs)), None)
         self._masks = self._read_masks(action_masks)
 
-        allowed = np.ones(mdp.rewards.shape, dtype=bool) if self._masks is None else self._masks
-        restricted = mdp if allowed.all() else _forbid(mdp, ~allowed)
+        allowed, restricted = mdp.action_masks, mdp
+        if self._masks is not None:
+            allowed = allowed & self._masks
+            restricted = FiniteMDP(
+                mdp.transitions, mdp.rewards, mdp.gamma, termination=mdp.termination, action_masks=allowed
+            )
         self._best = solve_exact(restricted).values
         self._suboptimal = action_gaps(restricted, self._best) > 0
         self._reachable = _reachable(mdp, allowed)
@@ -149,10 +153,19 @@ class _Scorer:
         actions, start = self._actions(), self._mdp.initial_distribution
         wrong = self._suboptimal[np.arange(len(actions)), actions][self._reachable]
         best = float(start @ self._best)
-        value = min(best, float(start @ self._mdp.evaluate(actions))) if wrong.any() else best
+        value = min(best, self._value(actions)) if wrong.any() else best
         gap = best - value
         relative = gap / abs(best) if best else np.inf if gap else 0.0
         return ExactScore(float(wrong.mean()), value, best, gap, relative)
+
+    def _value(self, actions: np.ndarray) -> float:
+        mdp = self._mdp
+        # The env's own P may pay -inf for an action, which counts only where the policy gets to.
+        if (ruinous := ~mdp.action_masks[np.arange(len(actions)), actions]).any():
+            if ruinous[_reachable(mdp, actions[:, None] == np.arange(mdp.n_actions))].any():
+                return -np.inf
+            actions = np.where(ruinous, mdp.action_masks.argmax(axis=1), actions)
+        return float(mdp.initial_distribution @ mdp.evaluate(actions))
 
     def _actions(self) -> np.ndarray:
         numbers = []
@@ -182,14 +195,6 @@ class _Scorer:
         # A state where nothing is allowed is terminal, or never entered.
         allowed[~allowed.any(axis=1)] = True
         return allowed
-
-
-def _forbid(mdp: FiniteMDP, forbidden: np.ndarray) -> FiniteMDP:
-    """The model in which forbidden actions cost more than any future could repay."""
-    penalty = 3 * abs(mdp.rewards).max() / (1 - mdp.gamma)
-    return FiniteMDP(
-        mdp.transitions, mdp.rewards - penalty * forbidden, mdp.gamma, termination=mdp.termination
-    )
 
 
 def _reachable(mdp: FiniteMDP, allowed: np.ndarray) -> np.ndarray:

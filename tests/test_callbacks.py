@@ -1,5 +1,6 @@
 import csv
 from dataclasses import astuple
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -165,3 +166,15 @@ def test_refuses_before_training(make_env, settings, arguments, message):
     with pytest.raises(ValueError, match=message):
         model.learn(10, callback=ExactEvalCallback(**arguments))
     assert model.num_timesteps == 0
+
+
+def test_an_action_that_costs_minus_infinity_counts_only_where_it_is_reached():
+    env = gym.make("FrozenLake-v1", desc=["SFG"], is_slippery=False)
+    env.unwrapped.P[1][0] = [(1.0, 0, -np.inf, False)]
+
+    def score(*actions):
+        model = SimpleNamespace(predict=lambda states, deterministic: (np.array(actions)[states], None))
+        vars(model).update(observation_space=env.observation_space, action_space=env.action_space)
+        return evaluate_exact(model, env, gamma=0.9).value
+
+    assert (score(2, 2, 0), score(0, 0, 0), score(2, 0, 0)) == (pytest.approx(0.9), 0, -np.inf)

@@ -1,27 +1,30 @@
 """`sb3-vac solve`: run Algorithm 1 on a model, and set the result beside the exact optimum."""
 
 import argparse
-import ast
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
+from sb3_vac.cli.text import show
 from sb3_vac.finite import checks
-from sb3_vac.finite.exact import ConvergenceWarning, Solution, action_gaps, solve_exact
-from sb3_vac.finite.files import write_npz
-from sb3_vac.finite.mdp import FiniteMDP
-from sb3_vac.finite.variational import NEGATIVE_WEIGHTS, VACSolution, solve_vac
+from sb3_vac.finite.answer import Answer, answer, check_output, numbered
+from sb3_vac.finite.exact import ConvergenceWarning
+from sb3_vac.finite.files import is_table
+from sb3_vac.finite.mdp import FiniteMDP, LabelledMDP, read_transitions
+from sb3_vac.finite.variational import NEGATIVE_WEIGHTS, VACSolution
+from sb3_vac.inputs.assignments import AssignmentError, parse_argument, parse_value
 from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 
-_ENV_GAMMA = 0.9
+_GAMMA = 0.9
 _VAC_FLAGS = ("beta", "residual_mode")
+_TABLE_FLAGS = ("encoding", "separator", "decimal", "sheet")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `| head`; Python flushes stdout once more on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, OSError, RuntimeError, MemoryError) as error:
+    except (ValueError, OSError, RuntimeError, MemoryError, ImportError) as error:
         print(f"{parser.prog}: error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
@@ -46,20 +49,34 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sb3-vac solve",
         description="Solve a finite MDP with model-based VAC, and compare the result with the exact optimum.",
-        epilog="Example: sb3-vac solve vac/Circle-v0 --env-kwargs n:5 sigma:0.5 --beta 100",
+        epilog="Example: sb3-vac solve vac/Circle-v0 --env-kwargs n=5 sigma=0.5 --beta 100",
     )
     add = parser.add_argument
-    add("model", metavar="ENV_OR_FILE", help="the id of an env with a toy-text P, or an .npz file")
-    add("--gamma", type=float, help=f"discount factor (default: the file's, or {_ENV_GAMMA} for an env)")
+    add(
+        "model",
+        metavar="ENV_OR_FILE",
+        help="the id of an env with a toy-text P, an .npz file, or a table such as a CSV file "
+        "with the columns state, action, next_state, probability and reward",
+    )
+    add("--gamma", type=float, help=f"discount factor (default: an .npz file's own, or else {_GAMMA})")
     add("--beta", type=_beta, help="weight of the residuals, or auto: the theorem's bound (default: auto)")
     add("--ent-coef", type=float, default=0.0, help="weight of the policy's entropy (default: 0)")
     add("--residual-mode", choices=list(NEGATIVE_WEIGHTS), help="(default: flip)")
     add("--max-iter", type=float, help="most iterations (default: 200000, or 10000 with --exact)")
     add("--exact", action="store_true", help="find the exact optimum only")
-    add("--env-kwargs", nargs="+", action="extend", type=_keyword, metavar="NAME:VALUE", help="for gym.make")
+    add(
+        "--env-kwargs",
+        nargs="+",
+        action="extend",
+        type=_keywords,
+        metavar="KEY=VALUE",
+        help="for gym.make; KEY:VALUE works too",
+    )
     add("--max-bytes", type=float, help=f"most that a file may unpack to (default: {DEFAULT_MAX_BYTES})")
     add("--rows", type=int, default=100, help="states to print (default: 100)")
-    add("--output", type=Path, metavar="FILE", help="write all values and the policy to a new .npz file")
+    add("--output", type=Path, metavar="FILE", help="write every state's result to a new .csv or .npz file")
+    for name in _TABLE_FLAGS:
+        add(f"--{name}", help=f"a table's {name} (default: detected)")
     return parser
 
 
@@ -70,56 +87,59 @@ def _beta(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"expected a number or auto, got {text!r}") from None
 
 
-def _keyword(text: str) -> tuple[str, Any]:
-    name, colon, value = text.partition(":")
-    if not colon or not name.isidentifier():
-        raise argparse.ArgumentTypeError(f"expected NAME:VALUE, such as n:5, got {text!r}")
+def _keywords(text: str) -> dict[str, Any]:
     try:
-        return name, ast.literal_eval(value)
-    except (ValueError, SyntaxError, TypeError):
-        # As a string, "false" would be true.
-        return name, {"true": True, "false": False, "none": None}.get(value.lower(), value)
+        return {name: parse_value(value) for name, value in parse_argument(text)}
+    except AssignmentError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
 
 
 def _run(args: argparse.Namespace) -> int:
-    options = {
-        name: value for name in (*_VAC_FLAGS, "max_iter") if (value := getattr(args, name)) is not None
-    }
-    if args.exact and set(options) & set(_VAC_FLAGS):
+    if args.exact and _given(args, *_VAC_FLAGS):
         raise ValueError("--beta and --residual-mode belong to VAC, which --exact does not run")
     if args.rows < 0:
         raise ValueError(f"--rows must be at least 0, got {args.rows}")
-    if args.output and args.output.exists():
-        raise ValueError(f"{args.output} exists already; choose another --output")
-    if args.output and not args.output.parent.is_dir():
-        raise ValueError(f"the folder {args.output.parent} for --output does not exist")
-
-    mdp = _load(args)
-    result = (solve_exact if args.exact else solve_vac)(mdp, ent_coef=args.ent_coef, **options)
-    best = result if args.exact else solve_exact(mdp, args.ent_coef)
-    failed = [solution.message for solution in (result, best) if not solution.converged]
-    if not (np.isfinite(result.values).all() and np.isfinite(result.policy).all()):
-        raise RuntimeError(result.message)
-    values = best.values if args.exact else mdp.evaluate(result.policy, args.ent_coef)
     if args.output:
-        write_npz(args.output, values=values, optimal_values=best.values, policy=result.policy)
+        args.output = args.output.expanduser()
+        check_output(args.output)
+    model = _load(args)
+    for note in model.notes:
+        print(note, file=sys.stderr)
+    found = answer(model, args.exact, args.ent_coef, **_given(args, *_VAC_FLAGS, "max_iter"))
+    if args.output:
+        found.write(args.output)
 
-    print(f"{args.model}: {mdp.n_states:,} states, {mdp.n_actions:,} actions, gamma {mdp.gamma}\n")
-    _print_table(result, values, best.values, args.rows)
-    _print_summary(mdp, result, values, best, args.ent_coef)
+    mdp = model.mdp
+    show(f"{args.model}: {mdp.n_states:,} states, {mdp.n_actions:,} actions, gamma {mdp.gamma}", "")
+    if args.rows:
+        show(*_table(found, args.rows), "")
+    show(*_summary(found, args.ent_coef))
+    failed = [solution.message for solution in (found.result, found.best) if not solution.converged]
     if failed:
         print(f"sb3-vac solve: {failed[0]}", file=sys.stderr)
     return int(bool(failed))
 
 
-def _load(args: argparse.Namespace) -> FiniteMDP:
-    if args.model.lower().endswith(".npz") or os.path.isfile(args.model):
+def _load(args: argparse.Namespace) -> LabelledMDP:
+    gamma = _GAMMA if args.gamma is None else args.gamma
+    table_options, table = _given(args, *_TABLE_FLAGS), is_table(args.model)
+    if table_options and not table:
+        raise ValueError(f"--{next(iter(table_options))} needs a table, and {args.model} is none")
+    if table or args.model.lower().endswith(".npz") or os.path.isfile(args.model):
         if args.env_kwargs:
             raise ValueError(f"--env-kwargs needs an env, but {args.model} is a file")
         limit = DEFAULT_MAX_BYTES if args.max_bytes is None else checks.count("--max-bytes", args.max_bytes)
-        return FiniteMDP.load(args.model, args.gamma, max_bytes=limit)
+        if table:
+            return read_transitions(args.model, gamma, max_bytes=limit, **table_options)
+        return numbered(FiniteMDP.load(args.model, args.gamma, max_bytes=limit))
+    if ":" in args.model and os.getcwd() not in sys.path:  # module:Env-v0, as under `python -m`
+        sys.path.append(os.getcwd())
     try:
-        env = gym.make(args.model, **dict(args.env_kwargs or []))
+        env = gym.make(args.model, **{k: v for pairs in args.env_kwargs or [] for k, v in pairs.items()})
     except gym.error.Error as error:
         raise ValueError(f"{args.model} is neither a file nor an env that can be made: {error}") from None
     except Exception as error:  # an env's constructor can raise anything
@@ -127,39 +147,41 @@ def _load(args: argparse.Namespace) -> FiniteMDP:
     with closing(env):
         if args.max_bytes is not None:
             raise ValueError(f"--max-bytes needs a file, but {args.model} is an env")
-        return FiniteMDP.from_env(env, _ENV_GAMMA if args.gamma is None else args.gamma)
+        return numbered(FiniteMDP.from_env(env, gamma))
 
 
-def _print_table(result: Solution, values: np.ndarray, optimal: np.ndarray, rows: int) -> None:
-    if rows == 0:
-        return
-    print(f"{'state':>7} {'action':>7} {'probability':>12} {'value':>14} {'optimal value':>14}")
-    for state, row in enumerate(result.policy[:rows]):
-        print(f"{state:7} {row.argmax():7} {row.max():12.4f} {values[state]:14.8g} {optimal[state]:14.8g}")
-    if rows < len(values):
-        print(f"... and {len(values) - rows:,} more states; see --rows and --output")
-    print()
+def _table(found: Answer, limit: int) -> list[str]:
+    def label(value: Any) -> str:
+        return str(value) if str(value).isprintable() else repr(value)
+
+    rows = [(label(state), label(action), *rest) for state, action, *rest in islice(found.rows(), limit)]
+    left, right = (max(7, *(len(row[column]) for row in rows)) for column in (0, 1))
+    lines = [f"{'state':>{left}} {'action':>{right}} {'probability':>12} {'value':>14} {'optimal value':>14}"]
+    lines += [f"{s:>{left}} {a:>{right}} {p:12.4f} {v:14.8g} {best:14.8g}" for s, a, p, v, best in rows]
+    if limit < len(found.values):
+        lines.append(f"... and {len(found.values) - limit:,} more states; see --rows and --output")
+    return lines
 
 
-def _print_summary(
-    mdp: FiniteMDP, result: Solution, values: np.ndarray, best: Solution, ent_coef: float
-) -> None:
-    start = mdp.initial_distribution
+def _summary(found: Answer, ent_coef: float) -> list[str]:
+    result, best, values = found.result, found.best, found.values
+    start = found.model.mdp.initial_distribution
     status = (
         result.message if result.converged else f"stopped unfinished after {result.iterations:,} iterations"
     )
     if not isinstance(result, VACSolution):
-        print(f"Exact solver {status}\nOptimal value at the start: {start @ values:.8g}")
-        return
-    print(f"VAC with beta {result.beta:.4g} {status}")
-    print(f"Value at the start: {start @ values:.8g} (optimal: {start @ best.values:.8g})")
-    print("Distance from the exact optimum:")
-    print(f"  the policy's values      {abs(best.values - values).max():.3g} at most")
-    print(f"  VAC's own estimate V     {abs(best.values - result.values).max():.3g} at most")
+        return [f"Exact solver {status}", f"Optimal value at the start: {start @ values:.8g}"]
+    lines = [
+        f"VAC with beta {result.beta:.4g} {status}",
+        f"Value at the start: {start @ values:.8g} (optimal: {start @ best.values:.8g})",
+        "Distance from the exact optimum:",
+        f"  the policy's values      {abs(best.values - values).max():.3g} at most",
+        f"  VAC's own estimate V     {abs(best.values - result.values).max():.3g} at most",
+    ]
     if ent_coef:
-        print(f"  action probabilities     {abs(best.policy - result.policy).max():.3g} at most")
-        return
-    wrong = np.count_nonzero(action_gaps(mdp, best.values)[np.arange(mdp.n_states), result.policy.argmax(1)])
-    print(f"  suboptimal actions       {wrong:,} of {mdp.n_states:,} states")
+        return [*lines, f"  action probabilities     {abs(best.policy - result.policy).max():.3g} at most"]
+    wrong = found.count_suboptimal()
+    lines.append(f"  suboptimal actions       {wrong:,} of {len(values):,} states")
     if wrong and result.converged:
-        print("This fixed point is not the optimum: raise --beta.")
+        lines.append("This fixed point is not the optimum: raise --beta.")
+    return lines

@@ -68,6 +68,36 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...], *, signed: bool 
     return array
 
 
+def masked_rewards(rewards: Any, action_masks: Any, gamma: float) -> tuple[np.ndarray, np.ndarray]:
+    """(S, A) rewards with 0 for each unavailable action, and whether each action is available."""
+    array = floats("rewards", rewards)
+    if array.ndim != 2 or 0 in array.shape:
+        raise ValueError(f"rewards must have shape (states, actions), both at least 1, got {array.shape}")
+    largest = 1e300 * (1 - gamma)
+    available = ~(array <= -largest)  # the lowest float often stands in for -inf
+    if action_masks is not None:
+        masks = finite_array("action_masks", action_masks, array.shape)
+        if (other := (masks != 0) & (masks != 1)).any():
+            state, action = np.argwhere(other)[0]
+            raise ValueError(
+                f"action_masks must be True where an action is available and False elsewhere, "
+                f"but has {masks[state, action]:g} at state {state}, action {action}"
+            )
+        available &= masks == 1
+    if not available.all():
+        if (stuck := ~available.any(axis=1)).any():
+            raise ValueError(
+                f"There is no available action in state {stuck.argmax()} ({stuck.sum():,} of {len(stuck):,} "
+                "states have none). Give such a state one action; if the episode ends there, let that "
+                "action lead back to the state with a reward of 0."
+            )
+        array[~available] = 0
+    array = finite_array("rewards", array, array.shape)
+    if array.max() >= largest:
+        raise ValueError("rewards are so large that the values would overflow; scale them down")
+    return array, available
+
+
 def distributions(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     """As `finite_array`, with a probability distribution along the last axis."""
     array = finite_array(name, value, shape, signed=False)
@@ -80,8 +110,11 @@ def distributions(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-def transition_matrix(transitions: Any, termination: np.ndarray) -> Matrix:
-    """A checked (S·A, S) copy of `transitions`, whose rows sum to `1 - termination`. Sparse stays sparse."""
+def transition_matrix(transitions: Any, termination: np.ndarray, available: np.ndarray) -> Matrix:
+    """A checked (S·A, S) copy of `transitions`, whose rows sum to `1 - termination`. Sparse stays sparse.
+
+    The row of an unavailable action may hold anything, and becomes 0.
+    """
     n_states, n_actions = termination.shape
     rows = (n_states * n_actions, n_states)
     matrix: Any = transitions if sparse.issparse(transitions) else floats("transitions", transitions)
@@ -94,6 +127,12 @@ def transition_matrix(transitions: Any, termination: np.ndarray) -> Matrix:
     is_sparse = sparse.issparse(matrix)
     if is_sparse:
         matrix = _compact_csr(matrix)
+    unused = ~available.ravel()
+    if is_sparse and unused.any():
+        matrix.data[np.repeat(unused, np.diff(matrix.indptr))] = 0
+        matrix.eliminate_zeros()
+    elif unused.any():
+        matrix[unused] = 0
 
     def place(row: int) -> str:
         return f"state {row // n_actions}, action {row % n_actions}"
@@ -108,7 +147,7 @@ def transition_matrix(transitions: Any, termination: np.ndarray) -> Matrix:
             f"leads to state {successor} with probability {entries[k]}"
         )
 
-    sums = matrix @ np.ones(n_states) + termination.ravel()
+    sums = matrix @ np.ones(n_states) + termination.ravel() + unused
     errors = abs(sums - 1)
     if errors.max() > SUM_TOLERANCE:
         wrong = errors > SUM_TOLERANCE
@@ -116,7 +155,8 @@ def transition_matrix(transitions: Any, termination: np.ndarray) -> Matrix:
         raise ValueError(
             f"The transition probabilities of {place(row)} sum to {sums[row]:.9g}, not to 1 "
             f"({wrong.sum():,} of {wrong.size:,} rows are off). Normalise each row; "
-            "the chance that a step ends the episode goes in `termination`."
+            "the chance that a step ends the episode goes in `termination`, "
+            "and an unavailable action has a reward of -inf."
         )
     if errors.max() > 1e-14:
         # Left alone, a surplus would act as a larger gamma.

@@ -43,14 +43,14 @@ def solve_exact(
 
     :param mdp: The model.
     :param ent_coef: λ, the weight of the policy's entropy in each step's reward.
-    :param tol: Bound on the error of every value, unless rounding allows no better. If all rewards are
-        smaller than 1, it shrinks with them.
+    :param tol: Bound on the error of every value, unless rounding allows no better. If each state's best
+        reward is smaller than 1, it shrinks with those.
     :param max_iter: Most policy improvements. Stopping there gives a `ConvergenceWarning`.
     """
     ent_coef = checks.number("ent_coef", ent_coef, allow_zero=True)
     max_iter = checks.count("max_iter", max_iter)
     gamma = mdp.gamma
-    target = checks.number("tol", tol) * (1 - gamma) * min(1.0, linear.sup(mdp.rewards) + ent_coef)
+    target = checks.number("tol", tol) * (1 - gamma) * min(1.0, reward_scale(mdp) + ent_coef)
 
     values, q, previous = np.zeros(mdp.n_states), mdp.rewards, None
     chain: _Chain | None = None
@@ -117,8 +117,7 @@ def greedy(q: np.ndarray, ent_coef: float, guess: np.ndarray | None = None) -> t
 
     :param guess: An earlier result, whose actions are kept where they are still best.
     """
-    # numpy is slow to reduce a short last axis.
-    best = reduce(np.maximum, q.T[1:], q[:, 0].copy()) if q.shape[1] <= 12 else q.max(axis=1)
+    best = _row_max(q)
     if not ent_coef:
         if guess is None:
             return q.argmax(axis=1), best
@@ -133,12 +132,22 @@ def greedy(q: np.ndarray, ent_coef: float, guess: np.ndarray | None = None) -> t
     return policy, best + ent_coef * np.log(total)
 
 
+def reward_scale(mdp: FiniteMDP) -> float:
+    """Bounds the optimal values once divided by 1 − γ. A penalty that can be avoided does not count."""
+    return linear.sup(_row_max(mdp.rewards))
+
+
+def _row_max(q: np.ndarray) -> np.ndarray:
+    # numpy is slow to reduce a short last axis.
+    return reduce(np.maximum, q.T[1:], q[:, 0].copy()) if q.shape[1] <= 12 else q.max(axis=1)
+
+
 def action_gaps(mdp: FiniteMDP, values: np.ndarray) -> np.ndarray:
     """(S, A) loss from taking each action once, given `solve_exact`'s values. Exactly 0 for every tie."""
     q = mdp._q_values(values)
-    gaps = greedy(q, 0.0)[1][:, None] - q
+    gaps = _row_max(q)[:, None] - q
     rounding = 4 * linear.ROUNDING * linear.sup(values) / math.sqrt(1 - mdp.gamma)
-    gaps[gaps <= 1e-9 * min(1.0, linear.sup(mdp.rewards)) + rounding] = 0
+    gaps[gaps <= 1e-9 * min(1.0, reward_scale(mdp)) + rounding] = 0
     return gaps
 
 

@@ -3,16 +3,19 @@
 import os
 from pathlib import Path
 from typing import Any
+from zipfile import is_zipfile
 
 import numpy as np
 from scipy import sparse
 
 from sb3_vac.finite.linear import Matrix
+from sb3_vac.inputs.atomic import replacing
 from sb3_vac.inputs.npz import read_npz
+from sb3_vac.inputs.table import is_table_file
 
 FORMAT_VERSION = 1
 _CSR = ("data", "indices", "indptr")
-_OPTIONAL = ("gamma", "termination", "initial_distribution")
+_OPTIONAL = ("gamma", "termination", "initial_distribution", "action_masks")
 
 
 def write_model(path: str | os.PathLike[str], transitions: Matrix, **arrays: Any) -> None:
@@ -25,14 +28,13 @@ def write_model(path: str | os.PathLike[str], transitions: Matrix, **arrays: Any
 
 
 def write_npz(path: str | os.PathLike[str], **arrays: Any) -> None:
-    """Write beside `path` and then rename, so that a failure spares the file already there."""
-    partial = Path(f"{os.fspath(path)}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, format_version=FORMAT_VERSION, **arrays)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+
+
+def is_table(path: str | os.PathLike[str]) -> bool:
+    """`write_model` takes any name, so an archive called x.csv is no table."""
+    return is_table_file(path) and (Path(path).suffix.lower().startswith(".xls") or not is_zipfile(path))
 
 
 def read_model(path: str | os.PathLike[str], gamma: float | None, max_bytes: int) -> dict[str, Any]:

@@ -1,14 +1,15 @@
 """The model of a finite, discounted MDP."""
 
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import entr
 
-from sb3_vac.finite import checks, files, linear, toy_text
+from sb3_vac.finite import checks, files, linear, tables, toy_text
 from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 
 
@@ -17,11 +18,13 @@ class FiniteMDP:
 
     :param transitions: Next-state probabilities: an (S, A, S) array, or an (S·A, S) array or scipy sparse
         matrix whose row `s * A + a` belongs to state `s` and action `a`. Kept as (S·A, S); sparse as CSR.
-    :param rewards: (S, A) expected rewards.
+    :param rewards: (S, A) expected rewards. -inf marks an action that is unavailable in that state.
     :param gamma: Discount factor in [0, 1).
     :param termination: (S, A) chance that the step ends the episode. It and the row of `transitions`
         sum to 1. Default: 0.
     :param initial_distribution: (S,) chance that an episode starts in each state. Default: uniform.
+    :param action_masks: (S, A), False for an unavailable action: the same as a reward of -inf. Such an
+        action's transitions are not read. Every state needs an available action.
     """
 
     def __init__(
@@ -32,22 +35,21 @@ class FiniteMDP:
         *,
         termination: ArrayLike | None = None,
         initial_distribution: ArrayLike | None = None,
+        action_masks: ArrayLike | None = None,
     ) -> None:
         self.gamma = checks.discount(gamma)
-        rewards = checks.floats("rewards", rewards)
-        shape = rewards.shape
-        if len(shape) != 2 or 0 in shape:
-            raise ValueError(f"rewards must have shape (states, actions), both at least 1, got {shape}")
-        self.n_states, self.n_actions = shape
-        self.rewards = checks.finite_array("rewards", rewards, shape)
-        if not linear.sup(self.rewards) / (1 - self.gamma) < 1e300:
-            raise ValueError("rewards are so large that the values would overflow; scale them down")
-        self.termination = (
-            np.zeros(shape)
-            if termination is None
-            else checks.finite_array("termination", termination, shape, signed=False)
-        )
-        self.transitions = checks.transition_matrix(transitions, self.termination)
+        # For sums weighted by a policy, where 0 times -inf would be NaN.
+        self._finite_rewards, self.action_masks = checks.masked_rewards(rewards, action_masks, self.gamma)
+        self._masked = not self.action_masks.all()
+        self.rewards = self._finite_rewards
+        if self._masked:
+            self.rewards = np.where(self.action_masks, self.rewards, -np.inf)
+        self.n_states, self.n_actions = shape = self.rewards.shape
+        self.termination = np.zeros(shape)
+        if termination is not None:
+            self.termination = checks.finite_array("termination", termination, shape, signed=False)
+            self.termination *= self.action_masks
+        self.transitions = checks.transition_matrix(transitions, self.termination, self.action_masks)
         self.initial_distribution = (
             np.full(self.n_states, 1 / self.n_states)
             if initial_distribution is None
@@ -72,10 +74,16 @@ class FiniteMDP:
     ) -> "FiniteMDP":
         """Read an `.npz` file from `save`, or one with the constructor's arguments as its arrays.
 
+        A table of transitions is read as by `read_transitions`, which also gives its labels.
+
         :param path: The file. Nothing in it is unpickled.
         :param gamma: Replaces the file's `gamma`; needed if it has none.
         :param max_bytes: A file that would unpack to more is refused.
         """
+        if files.is_table(path):
+            if gamma is None:
+                raise ValueError(f"{path} is a table, which holds no gamma, so pass one")
+            return cls(gamma=gamma, **tables.read_model(path, max_bytes)[0])
         return cls(**files.read_model(path, gamma, max_bytes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -96,11 +104,15 @@ class FiniteMDP:
     def evaluate(self, policy: ArrayLike, ent_coef: float = 0.0) -> np.ndarray:
         """The exact (S,) values of a policy.
 
-        :param policy: (S, A) action probabilities, or (S,) integer actions.
+        :param policy: (S, A) action probabilities, or (S,) integer actions. It must not take an
+            unavailable action.
         :param ent_coef: Weight of the policy's entropy, added to each step's reward.
         """
         ent_coef = checks.number("ent_coef", ent_coef, allow_zero=True)
-        chain, rewards = self._follow(self._checked_policy(policy), ent_coef)
+        checked = self._checked_policy(policy)
+        if self._masked:
+            self._refuse_unavailable("policy", checked)
+        chain, rewards = self._follow(checked, ent_coef)
         values, done = linear.solve(chain, rewards, self.gamma, np.zeros(self.n_states), self._ends)
         if not done:
             raise RuntimeError(f"The policy's values did not converge: gamma={self.gamma} is too close to 1")
@@ -127,13 +139,22 @@ class FiniteMDP:
             )
         return array.astype(np.intp)
 
+    def _refuse_unavailable(self, name: str, policy: np.ndarray) -> None:
+        taken = policy > 0 if policy.ndim == 2 else policy[:, None] == np.arange(self.n_actions)
+        if (wrong := taken & ~self.action_masks).any():
+            state, action = np.argwhere(wrong)[0]
+            raise ValueError(
+                f"{name} takes action {action} at state {state}, where it is unavailable. "
+                "Give it a probability of 0; `action_masks` shows which actions are available."
+            )
+
     def _follow(self, policy: np.ndarray, ent_coef: float) -> tuple[linear.Matrix, np.ndarray]:
         """The (S, S) chain and the (S,) rewards under actions or action probabilities."""
         starts = np.arange(0, self.rewards.size + 1, self.n_actions)
         if policy.ndim == 1:
             rows = starts[:-1] + policy
             return self.transitions[rows], self.rewards.ravel()[rows]
-        rewards = np.einsum("sa,sa->s", policy, self.rewards)
+        rewards = np.einsum("sa,sa->s", policy, self._finite_rewards)
         if ent_coef:
             rewards += ent_coef * entr(policy).sum(axis=1)
         model = self.transitions
@@ -146,3 +167,40 @@ class FiniteMDP:
         chain = sparse.csr_array(parts, shape=(self.n_states, self.n_states))
         chain.eliminate_zeros()
         return chain, rewards
+
+
+class LabelledMDP(NamedTuple):
+    """A model, the labels of its states and actions in its order, and notes on how its file was read."""
+
+    mdp: FiniteMDP
+    states: Sequence[Any]
+    actions: Sequence[Any]
+    notes: list[str]
+
+
+def read_transitions(
+    source: Any,
+    gamma: float,
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    max_bytes: int = DEFAULT_MAX_BYTES,
+) -> LabelledMDP:
+    """Read a model from a table with the columns state, action, next_state, probability and reward.
+
+    States and actions may be text. An action that has no row in a state is unavailable there. An optional
+    column `terminated` marks the rows that end the episode. Needs the `offline` extra.
+
+    :param source: A CSV, Parquet or Excel file, or a data frame.
+    :param gamma: Discount factor in [0, 1).
+    :param encoding: Of a text file. Like `separator`, `decimal` and `sheet`, it is detected if left out.
+    :param max_bytes: A table or model that would take more is refused.
+    :return: The named tuple `(mdp, states, actions, notes)`.
+    """
+    gamma = checks.discount(gamma)
+    model, states, actions, notes = tables.read_model(
+        source, max_bytes, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet
+    )
+    return LabelledMDP(FiniteMDP(gamma=gamma, **model), states, actions, notes)

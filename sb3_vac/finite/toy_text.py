@@ -101,7 +101,7 @@ def _read_outcomes(outcomes: Any, states: range, data: array, indices: array) ->
     for probability, successor, reward, terminated in outcomes:
         if not 0 <= probability < math.inf:
             raise ValueError(f"it has the probability {probability}")
-        expected += float(probability) * float(reward)
+        expected += float(reward) if reward == -math.inf else float(probability) * float(reward)
         if terminated:
             ending += float(probability)
         elif operator.index(successor) not in states:

@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 from scipy.special import entr
 
 from sb3_vac.finite import checks, linear
-from sb3_vac.finite.exact import ConvergenceWarning, Solution, action_gaps, greedy, solve_exact
+from sb3_vac.finite.exact import ConvergenceWarning, Solution, action_gaps, greedy, reward_scale, solve_exact
 from sb3_vac.finite.mdp import FiniteMDP
 
 # h(ℓ) / ℓ for a negative residual ℓ.
 NEGATIVE_WEIGHTS = {"vanilla": 1.0, "clip": 0.0, "flip": -1.0}
 _HISTORY = ("objective", "negative_residuals", "policy_error")
+# A reward this many times the largest possible value below its state's best is a way to say "unavailable".
+_HOPELESS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +63,12 @@ def solve_vac(
     :param learning_rate: η_V. Default: the inverse of each state's curvature, with Nesterov momentum.
     :param actor_learning_rate: η_π. Default: adapted to each state's advantages.
     :param initial_values: (S,). Default: a constant upper bound on the optimal values.
-    :param initial_policy: (S, A) positive probabilities. Default: uniform.
+    :param initial_policy: (S, A) probabilities, positive for the available actions. Default: uniform.
     :param tol: Distance from a fixed point at which to stop, relative to the largest value.
     :param max_iter: Most iterations.
     """
     # Importing numba takes longer than most exact solves.
-    from sb3_vac.finite.kernel import iterate
+    from sb3_vac.finite.kernel import iterate, workspace
 
     if not (isinstance(beta, str) and beta == "auto"):
         beta = checks.number("beta", beta)
@@ -78,9 +80,11 @@ def solve_vac(
     given = {"learning_rate": learning_rate, "actor_learning_rate": actor_learning_rate}
     value_rate, policy_rate = (0.0 if v is None else checks.number(name, v) for name, v in given.items())
     weights = _state_weights(mdp, rho)
-    values, logits = _start(mdp, ent_coef, initial_values, initial_policy)
+    usable = mdp.action_masks if policy_rate else _worth_trying(mdp, ent_coef)
+    values, logits = _start(mdp, ent_coef, initial_values, initial_policy, usable)
 
-    model, rewards = _kernel_model(mdp.transitions), mdp.rewards.T.copy()
+    model, rewards = _kernel_model(mdp.transitions), mdp._finite_rewards.T.copy()
+    work = workspace(rewards, model[0])
     gaps = action_gaps(mdp, solve_exact(mdp).values)
     suboptimal = (gaps > 0).T.copy()
     if isinstance(beta, str):
@@ -96,7 +100,9 @@ def solve_vac(
         record = np.empty(
             (len(_HISTORY), min(max(100, min(iterations // 8, longest)), max_iter - iterations))
         )
-        streak = iterate(model, rewards, *settings, suboptimal, values, logits, velocity, streak, record)
+        streak = iterate(
+            *model, rewards, *settings, suboptimal, values, logits, velocity, streak, record, *work
+        )
         records.append(record)
         iterations += record.shape[1]
         with np.errstate(all="ignore"):
@@ -149,7 +155,19 @@ def sufficient_beta(
 
 
 def _beta_for_gaps(mdp: FiniteMDP, rho: np.ndarray, gaps: np.ndarray) -> float:
-    return _beta_for_error(mdp, rho, gaps[gaps > 0].min() / 3) if gaps.any() else 1.0
+    losses = (gaps > 0) & mdp.action_masks
+    beta = _beta_for_error(mdp, rho, gaps[losses].min() / 3) if losses.any() else 0.0
+    # A bound set by a huge penalty alone would leave V about as far off as the penalty is large.
+    return beta if (losses & _worth_trying(mdp, 0.0)).any() else max(beta, 1.0)
+
+
+def _worth_trying(mdp: FiniteMDP, ent_coef: float) -> np.ndarray:
+    """(S, A): False where an action is unavailable, or penalised beyond anything the future could repay.
+
+    The default policy step keeps a trace of every action, and a trace of such a penalty swamps the values.
+    """
+    reach = (reward_scale(mdp) + ent_coef * np.log(mdp.n_actions)) / (1 - mdp.gamma)
+    return mdp.action_masks & (mdp.rewards >= greedy(mdp.rewards, 0.0)[1][:, None] - _HOPELESS * reach)
 
 
 def _beta_for_error(mdp: FiniteMDP, rho: np.ndarray, alpha: float) -> float:
@@ -166,23 +184,28 @@ def _state_weights(mdp: FiniteMDP, rho: ArrayLike | None) -> np.ndarray:
 
 
 def _start(
-    mdp: FiniteMDP, ent_coef: float, values: ArrayLike | None, policy: ArrayLike | None
+    mdp: FiniteMDP, ent_coef: float, values: ArrayLike | None, policy: ArrayLike | None, usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first values, and (A, S) logits."""
+    """The first values, and (A, S) logits, which are -inf for the actions that are not `usable`."""
     if values is None:
         # No residual is negative here, which spares vanilla and clip their slow start.
         bounds = (mdp.rewards + ent_coef * np.log(mdp.n_actions)) / (1 - mdp.gamma * (1 - mdp.termination))
         values = np.full(mdp.n_states, bounds.max())
     values = checks.finite_array("initial_values", values, (mdp.n_states,))
     if policy is None:
-        return values, np.zeros((mdp.n_actions, mdp.n_states))
-    policy = checks.distributions("initial_policy", policy, mdp.rewards.shape)
-    if not policy.all():
-        state, action = np.argwhere(policy == 0)[0]
-        raise ValueError(
-            f"initial_policy is a softmax, so it cannot be 0 as at state {state}, action {action}"
-        )
-    return values, np.log(policy / policy.max(axis=1, keepdims=True)).T.copy()
+        logits = np.where(usable, 0.0, -np.inf)
+    else:
+        policy = checks.distributions("initial_policy", policy, mdp.rewards.shape)
+        mdp._refuse_unavailable("initial_policy", policy)
+        if (lacking := usable & (policy == 0)).any():
+            state, action = np.argwhere(lacking)[0]
+            raise ValueError(
+                f"initial_policy is a softmax, so it cannot be 0 as at state {state}, action {action}"
+            )
+        policy *= usable
+        with np.errstate(divide="ignore"):
+            logits = np.log(policy / policy.max(axis=1, keepdims=True))
+    return values, logits.T.copy()
 
 
 def _curvature(mdp: FiniteMDP, rho: np.ndarray) -> np.ndarray:
@@ -212,7 +235,7 @@ def _assess(
 ) -> tuple[np.ndarray, str]:
     """The residuals, and what keeps this point from being a fixed point: empty if nothing does."""
     gamma, q = mdp.gamma, mdp._q_values(values)
-    residuals = values - np.einsum("sa,sa->s", policy, q)
+    residuals = values - np.einsum("sa,sa->s", policy, np.where(mdp.action_masks, q, 0.0))
     if ent_coef:
         residuals -= ent_coef * np.einsum("sa->s", entr(policy))
     scale = max(linear.sup(values), linear.sup(residuals))

@@ -39,7 +39,7 @@ def test_solves_a_file_and_writes_the_result(capsys):
 
 
 def test_lower_case_false_is_false(capsys):
-    out = solve(capsys, "FrozenLake-v1 --env-kwargs is_slippery:false map_name:4x4 --exact")[1]
+    out = solve(capsys, "FrozenLake-v1 --env-kwargs is_slippery:false map_name=4x4 --exact")[1]
     assert "start: 0.59049" in out
 
 
@@ -64,6 +64,9 @@ def test_reports_a_poor_fixed_point_and_an_unfinished_run(capsys):
         ("model.npz --env-kwargs n:5", "is a file"),
         ("model.npz --output model.npz", "exists already"),
         ("model.npz --output no/result.npz", "does not exist"),
+        ("model.npz --output result.xlsx", ".csv or .npz"),
+        ("model.npz --decimal ,", "needs a table"),
+        ("missing.csv", "no file missing.csv"),
         ("vac/Circle-v0 --env-kwargs m:5", "'m'"),
     ],
 )

@@ -5,7 +5,7 @@ import torch as th
 from scipy.special import softmax
 from stable_baselines3.common.logger import Logger
 
-from sb3_vac import VAC
+from sb3_vac import NPG, VAC
 from sb3_vac.experiments.paper.tasks import GAMMA, Task, load
 from sb3_vac.experiments.paper.update_kernels import NEGATIVE_WEIGHTS, run_model_based, run_npg, run_vac
 from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES, next_batch, start_walk
@@ -25,12 +25,12 @@ def walk(task):
     return start_walk(load(task).torus, BATCH, np.random.default_rng(1))
 
 
-def paper_model(task, window, q, logits, **settings):
-    """`VAC.paper` with these tables, and the window's transitions in its buffer."""
+def paper_model(task, window, q, logits, build=VAC.paper, **settings):
+    """A model with these tables, and the window's transitions in its buffer."""
     circle = len(task.shape) == 1
     size = {"n": task.shape[0]} if circle else {"shape": task.shape}
     env = gym.make("vac/Circle-v0" if circle else "vac/Grid-v0", sigma=task.sigma, **size)
-    model = VAC.paper("TabularPolicy", env, gamma=GAMMA, batch_size=BATCH, buffer_size=1000, **settings)
+    model = build("TabularPolicy", env, gamma=GAMMA, batch_size=BATCH, buffer_size=1000, **settings)
     model.set_logger(Logger(None, []))
     with th.no_grad():
         model.policy.critic.table.copy_(th.as_tensor(q))
@@ -117,6 +117,40 @@ def test_npg_descends_the_residual_and_moves_the_policy_once_the_critic_settles(
     policies = run_npg(q, logits, torus, walk(task), 0, GAMMA, ent_coef, tolerance, 4.0, rate, ONE_STEP)
     np.testing.assert_allclose(q, expected_q)
     np.testing.assert_allclose(policies[1], expected / expected.sum(axis=1, keepdims=True))
+
+
+@pytest.mark.parametrize(("tolerance", "settled"), [(1e3, True), (1e-6, False)])
+@pytest.mark.parametrize(
+    ("task", "rule", "ent_coef"),
+    [(Task((9,)), "same", 0.1), (Task((9,), 1), "bff", 0.1), (Task((3, 4), 0.5), "bff", 0.0)],
+)
+def test_a_step_equals_the_npg_classes(task, rule, ent_coef, tolerance, settled):
+    window, (q, logits) = walk(task), tables(task)
+    first_q, first_logits = q.copy(), logits.copy()
+    settings = (SECOND_SAMPLES.index(rule), GAMMA, ent_coef, tolerance, 4.0, 0.05)
+    policies = run_npg(q, logits, load(task).torus, window, *settings, ONE_STEP)
+
+    model = paper_model(
+        task,
+        window,
+        first_q,
+        first_logits,
+        NPG,
+        learning_rate=4.0,
+        actor_learning_rate=0.05,
+        ent_coef=ent_coef,
+        critic_tolerance=tolerance,
+        second_sample=rule,
+        bootstrap_grad_weight=1,
+        n_steps=1,
+        replay_buffer_kwargs={"sequential": True},
+        policy_kwargs={"per_visit": False},
+    )
+    model.train(gradient_steps=1, batch_size=BATCH)
+    assert abs(q - first_q).max() > 0.01
+    assert (abs(policies[1] - policies[0]).max() > 0.01) == settled
+    np.testing.assert_allclose(model.policy.critic.table.detach(), q, atol=5e-5, rtol=0)
+    np.testing.assert_allclose(model.policy.actor.table.detach().softmax(-1), policies[1], atol=2e-5, rtol=0)
 
 
 @pytest.mark.filterwarnings("ignore:solve_vac did not converge")
