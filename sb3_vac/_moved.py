@@ -30,6 +30,7 @@ MOVED = {
     "kernels.tables": "updates.table_kernel",
     "kernels.residuals": "updates.residual_kernel",
     "kernels.categorical": "updates.categorical_kernel",
+    "experiments.benchmark": "cli.benchmark",
     "finite.command": "cli.solve",
     "experiments.paper.command": "cli.reproduce",
     "experiments.compare.assignments": "inputs.assignments",

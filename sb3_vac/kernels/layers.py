@@ -50,8 +50,7 @@ def normalize(
 def gate(delta: Floats, y: Floats, count: int) -> None:
     """Carry deltas back through a ReLU."""
     for k in range(count):
-        value = delta[k]
-        delta[k] = value if y[k] > _ZERO else _ZERO
+        delta[k] *= np.float32(y[k] > _ZERO)  # a choice would compile to masked stores, which are slow
 
 
 @Step

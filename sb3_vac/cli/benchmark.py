@@ -1,0 +1,47 @@
+"""`sb3-vac benchmark`: VAC's speed beside its yardsticks, as ratios within one run."""
+
+import argparse
+import platform
+from collections.abc import Sequence
+from importlib.util import find_spec
+
+import torch as th
+
+from sb3_vac.cli.text import show
+from sb3_vac.experiments.cores import usable_cores
+from sb3_vac.experiments.speed.cases import CASES, Case
+from sb3_vac.experiments.speed.timing import on_cores, take_turns
+
+_PACKAGES = {"sbx": "sbx-rl", "mujoco": "gymnasium[mujoco]"}
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = argparse.ArgumentParser(prog="sb3-vac benchmark", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(CASES), metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--repeats", type=int, default=7, help="turns for each side (default: 7)")
+    args = parser.parse_args(argv)
+    if args.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    lacking = {name: reason for name in args.only or CASES if (reason := _obstacle(CASES[name]))}
+    if args.only and lacking:
+        parser.error("; ".join(f"{name} needs {reason}" for name, reason in lacking.items()))
+
+    show(f"{platform.machine()}, Python {platform.python_version()}, torch {th.__version__}", "")
+    show("| Against | VAC, CPU | Yardstick, CPU | By CPU time | By wall time |", "|---|---|---|---|---|")
+    for case in (CASES[name] for name in args.only or CASES if name not in lacking):
+        with on_cores(case.cores):
+            repeats = min(args.repeats, 3) if case.fresh else args.repeats
+            ours, theirs, ratios = take_turns(*case.build(), repeats, warm_up=not case.fresh)
+        times = [f"{side.cpu:.1f} s" if case.fresh else f"{side.cpu * 1e6:.0f} µs" for side in (ours, theirs)]
+        verdicts = [f"{x:.2f}× the speed" if case.speedup else f"{1 / x:.2f}× the time" for x in ratios]
+        show(f"| {' | '.join([case.title, *times, *verdicts])} |")
+    for reason in dict.fromkeys(lacking.values()):
+        show("", f"Left out, for want of {reason}: {', '.join(k for k in lacking if lacking[k] == reason)}.")
+    return 0
+
+
+def _obstacle(case: Case) -> str:
+    if case.cores > usable_cores():
+        return f"{case.cores} cores"
+    missing = [f'"{_PACKAGES[module]}"' for module in case.needs if find_spec(module) is None]
+    return f"`pip install {' '.join(missing)}`" if missing else ""

@@ -1,0 +1,1 @@
+"""VAC's speed beside its yardsticks, as ratios within one run."""
