@@ -10,6 +10,7 @@ from typing import Any
 # Old module: new module, both below sb3_vac.
 MOVED = {
     "base": "common.algorithm",
+    "baselines.base": "common.algorithm",
     "collection": "common.collection",
     "exploration": "common.exploration",
     "checks": "inputs.checks",

@@ -2,23 +2,23 @@
 
 import math
 import warnings
+from collections.abc import Collection
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch as th
 from stable_baselines3.common.buffers import ReplayBuffer
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
-from stable_baselines3.common.utils import update_learning_rate
 
 from sb3_vac.baselines import sac_policies
-from sb3_vac.baselines.base import Baseline
 from sb3_vac.baselines.sac_kernel import CompiledSAC, Settings
 from sb3_vac.baselines.sac_policies import TwinPolicy
 from sb3_vac.baselines.sac_updates import AutogradSAC, why_not_compiled
-from sb3_vac.inputs.checks import check_choice, check_integer, check_number, scheduled
+from sb3_vac.common.backend import TwoBackends
+from sb3_vac.inputs.checks import check_integer, check_number, scheduled
 from sb3_vac.inputs.spaces import Categories
+from sb3_vac.settings.resolving import setting
 
 SelfDiscreteSAC = TypeVar("SelfDiscreteSAC", bound="DiscreteSAC")
 
@@ -27,7 +27,7 @@ _AUTO_SHARE, _RISKY_SHARE = 0.3, 0.9
 _INITIAL_ENT_COEF = 0.1
 
 
-class DiscreteSAC(Baseline):
+class DiscreteSAC(TwoBackends):
     """Soft Actor-Critic with exact sums over discrete actions: twin critics, targets, a learned temperature.
 
     The arguments not listed are those of SB3's `SAC`, or of `VAC`. One left at None takes the default for
@@ -41,29 +41,16 @@ class DiscreteSAC(Baseline):
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
-        name: getattr(sac_policies, name) for name in Baseline.policy_aliases
+        name: getattr(sac_policies, name) for name in TwoBackends.policy_aliases
     }
     policy: TwinPolicy
-    _defaults: ClassVar[dict[str, dict[str, Any]]] = {
-        "network": {
-            "learning_rate": 1e-3,
-            "batch_size": 128,
-            "tau": 0.02,
-            "train_freq": 8,
-            "gradient_steps": 4,
-            "n_steps": 3,
-            "exploration_eps": 0.0,
-        },
-        "table": {
-            "learning_rate": 0.5,
-            "batch_size": 256,
-            "tau": 1.0,
-            "train_freq": 64,
-            "gradient_steps": 4,
-            "n_steps": 1,
-            "exploration_eps": 0.2,
-        },
-    }
+    _algorithm = "DiscreteSAC"
+
+    tau: float = setting(check_number, positive=True, maximum=1)
+    ent_coef: float | Schedule | str = setting()
+    target_update_interval: int = setting(check_integer, minimum=1)
+    target_entropy: float | str = setting()
+    ent_coef_learning_rate: float | None = setting(check_number, positive=True, optional=True)
 
     def __init__(
         self,
@@ -71,7 +58,7 @@ class DiscreteSAC(Baseline):
         env: GymEnv | str | None,
         learning_rate: float | Schedule | None = None,
         buffer_size: int = 1_000_000,
-        learning_starts: int = 100,
+        learning_starts: int | None = None,
         batch_size: int | None = None,
         tau: float | None = None,
         gamma: float = 0.99,
@@ -99,39 +86,7 @@ class DiscreteSAC(Baseline):
         device: th.device | str = "auto",
         _init_setup_model: bool = True,
     ) -> None:
-        super().__init__(
-            policy,
-            env,
-            learning_rate=learning_rate,
-            buffer_size=buffer_size,
-            learning_starts=learning_starts,
-            batch_size=batch_size,
-            tau=tau,
-            gamma=gamma,
-            train_freq=train_freq,
-            gradient_steps=gradient_steps,
-            replay_buffer_class=replay_buffer_class,
-            replay_buffer_kwargs=replay_buffer_kwargs,
-            optimize_memory_usage=optimize_memory_usage,
-            n_steps=n_steps,
-            actor_learning_rate=actor_learning_rate,
-            behavior=behavior,
-            exploration_eps=exploration_eps,  # type: ignore[arg-type]
-            exploration_repeat=exploration_repeat,
-            stats_window_size=stats_window_size,
-            tensorboard_log=tensorboard_log,
-            policy_kwargs=policy_kwargs,
-            verbose=verbose,
-            seed=seed,
-            device=device,
-        )
-        self.ent_coef = ent_coef
-        self.target_update_interval = target_update_interval
-        self.target_entropy = target_entropy
-        self.ent_coef_learning_rate = ent_coef_learning_rate
-        self.backend = backend
-        if _init_setup_model:
-            self._setup_model()
+        super().__init__(locals())
 
     # ---- set-up
 
@@ -142,12 +97,6 @@ class DiscreteSAC(Baseline):
                 "or subclass one from DiscreteSAC.policy_aliases."
             )
         super()._check_settings()
-        check_choice("backend", self.backend, ("auto", "compiled", "autograd"))
-        check_number("tau", self.tau, maximum=1)
-        check_number("tau", self.tau, positive=True)
-        self.target_update_interval = check_integer("target_update_interval", self.target_update_interval, 1)
-        if self.ent_coef_learning_rate is not None:
-            check_number("ent_coef_learning_rate", self.ent_coef_learning_rate, positive=True)
         if self._initial_ent_coef() is None:
             self._fixed_ent_coef(1.0)
             if self.target_entropy != "auto" or self.ent_coef_learning_rate is not None:
@@ -189,38 +138,27 @@ class DiscreteSAC(Baseline):
             warnings.warn(
                 f"target_entropy={target:.4g} is close to log|A| = {largest:.4g}. The temperature will grow "
                 f"until the policy is nearly random. 'auto' is {_AUTO_SHARE * largest:.4g}.",
-                stacklevel=6,
+                stacklevel=9,
             )
         return target / largest
 
     def _setup_model(self) -> None:
         super()._setup_model()
         self.policy.log_ent_coef.fill_(math.log(self._initial_ent_coef() or _INITIAL_ENT_COEF))
-        self._updater: AutogradSAC | CompiledSAC | None = None
-        self._compiles()
 
-    def _compiles(self) -> bool:
-        if self.backend == "autograd":
-            return False
-        reason = why_not_compiled(self.policy)
-        if reason is not None and self.backend == "compiled":
-            raise ValueError(f"backend='compiled' does not cover this model: {reason}. Use backend='auto'.")
-        return reason is None
+    def _apply_settings(self, changed: Collection[str]) -> None:
+        super()._apply_settings(changed)
+        if "ent_coef" in changed and (initial := self._initial_ent_coef()) is not None:
+            self.policy.log_ent_coef.fill_(math.log(initial))
 
-    def _get_updater(self) -> AutogradSAC | CompiledSAC:
-        if self._updater is None:
-            self._updater = (CompiledSAC if self._compiles() else AutogradSAC)(self.policy)  # type: ignore[arg-type]
-        return self._updater
+    def _why_not_compiled(self) -> str | None:
+        return why_not_compiled(self.policy)
 
-    def _setup_learn(self, *args: Any, **kwargs: Any) -> tuple[int, BaseCallback]:
-        self._updater = None  # the policy may have changed since the last run
-        return super()._setup_learn(*args, **kwargs)
+    def _make_updater(self, compiled: bool) -> AutogradSAC | CompiledSAC:
+        return (CompiledSAC if compiled else AutogradSAC)(self.policy)  # type: ignore[arg-type]
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_updater", "_entropy_share"]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_updater": None}  # a copy's arrays would no longer share torch's memory
+        return [*super()._excluded_save_params(), "_entropy_share"]
 
     # ---- training
 
@@ -246,7 +184,6 @@ class DiscreteSAC(Baseline):
             return
         policy, updater, stats = self.policy, self._get_updater(), np.zeros(5)
         self._update_learning_rates()
-        update_learning_rate(policy.twin.optimizer, policy.critic.optimizer.param_groups[0]["lr"])
         for batches in self._sample_batches(gradient_steps, batch_size):
             settings = self._settings()
             updater.update(batches, batch_size, settings, stats)

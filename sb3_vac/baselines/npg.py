@@ -1,24 +1,25 @@
 """Natural policy gradient, the baseline of Zhu and Ying's section 4."""
 
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Collection
+from typing import Any, TypeVar
 
 import numpy as np
 import torch as th
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 
-from sb3_vac.baselines.base import Baseline
 from sb3_vac.baselines.npg_updates import NPGUpdater
+from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.inputs.checks import check_number, scheduled
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
+from sb3_vac.settings.declared import OR_AUTO, check_schedule_or_auto
+from sb3_vac.settings.resolving import setting
 
 SelfNPG = TypeVar("SelfNPG", bound="NPG")
 
-_AUTO_ENT_COEF = 0.05  # in reward scales
 
-
-class NPG(Baseline):
+class NPG(ActorCriticAlgorithm):
     """Natural policy gradient: π ← π^(1 − ηλ) · exp(η Q), with Q fitted to the Bellman residual.
 
     The arguments not listed are those of `VAC`. One left at None takes the default for the kind of policy.
@@ -28,24 +29,12 @@ class NPG(Baseline):
         actions and averaged over the states, is below this. With None it follows every critic step.
     """
 
-    _defaults: ClassVar[dict[str, dict[str, Any]]] = {
-        "network": {
-            "learning_rate": 1e-3,
-            "batch_size": 128,
-            "train_freq": 8,
-            "gradient_steps": 4,
-            "n_steps": 3,
-            "exploration_eps": 0.0,
-        },
-        "table": {
-            "learning_rate": 0.5,
-            "batch_size": 256,
-            "train_freq": 64,
-            "gradient_steps": 4,
-            "n_steps": 1,
-            "exploration_eps": 0.2,
-        },
-    }
+    _algorithm = "NPG"
+    _n_actor_updates = 0
+
+    ent_coef: float | Schedule | str = setting(check_schedule_or_auto)
+    critic_tolerance: float | None = setting(check_number, positive=True, also=" or None", optional=True)
+    bootstrap_grad_weight: float = setting(check_number, maximum=1)
 
     def __init__(
         self,
@@ -53,7 +42,7 @@ class NPG(Baseline):
         env: GymEnv | str | None,
         learning_rate: float | Schedule | None = None,
         buffer_size: int = 1_000_000,
-        learning_starts: int = 100,
+        learning_starts: int | None = None,
         batch_size: int | None = None,
         gamma: float = 0.99,
         train_freq: int | tuple[int, str] | None = None,
@@ -66,7 +55,7 @@ class NPG(Baseline):
         ent_coef: float | Schedule | str = "auto",
         critic_tolerance: float | None = None,
         second_sample: str = "auto",
-        bootstrap_grad_weight: float = 0.2,
+        bootstrap_grad_weight: float | None = None,
         actor_learning_rate: float | Schedule | None = None,
         behavior: str = "policy",
         exploration_eps: float | Schedule | None = None,
@@ -79,50 +68,19 @@ class NPG(Baseline):
         device: th.device | str = "auto",
         _init_setup_model: bool = True,
     ) -> None:
-        super().__init__(
-            policy,
-            env,
-            learning_rate=learning_rate,
-            buffer_size=buffer_size,
-            learning_starts=learning_starts,
-            batch_size=batch_size,
-            gamma=gamma,
-            train_freq=train_freq,
-            gradient_steps=gradient_steps,
-            replay_buffer_class=replay_buffer_class,
-            replay_buffer_kwargs=replay_buffer_kwargs,
-            optimize_memory_usage=optimize_memory_usage,
-            n_steps=n_steps,
-            second_sample=second_sample,
-            actor_learning_rate=actor_learning_rate,
-            behavior=behavior,
-            exploration_eps=exploration_eps,  # type: ignore[arg-type]
-            exploration_repeat=exploration_repeat,
-            stats_window_size=stats_window_size,
-            tensorboard_log=tensorboard_log,
-            policy_kwargs=policy_kwargs,
-            verbose=verbose,
-            seed=seed,
-            device=device,
-        )
-        self.ent_coef = ent_coef
-        self.critic_tolerance = critic_tolerance
-        self.bootstrap_grad_weight = bootstrap_grad_weight
-        self._n_actor_updates = 0
-        if _init_setup_model:
-            self._setup_model()
-
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        self._ent_coef(1.0, 1.0)
-        check_number("bootstrap_grad_weight", self.bootstrap_grad_weight, maximum=1)
-        if self.critic_tolerance is not None:
-            check_number("critic_tolerance", self.critic_tolerance, positive=True, also=" or None")
+        super().__init__(locals())
 
     def _setup_model(self) -> None:
         super()._setup_model()
         if len(self.policy.critics) > 1:
             raise ValueError("NPG has one critic. Leave n_critics out.")
+        self._check_gamma()
+
+    def _apply_settings(self, changed: Collection[str]) -> None:
+        self._check_gamma()
+        super()._apply_settings(changed)
+
+    def _check_gamma(self) -> None:
         if isinstance(self.policy, TabularPolicy) and not self.policy.per_visit and self.gamma == 1:
             raise ValueError(
                 "The paper's policy step divides by 1 − gamma. Lower gamma, or use per_visit=True."
@@ -130,8 +88,8 @@ class NPG(Baseline):
 
     def _ent_coef(self, reward_scale: float, progress: float) -> float:
         if self.ent_coef == "auto":
-            return _AUTO_ENT_COEF * reward_scale
-        return scheduled("ent_coef", self.ent_coef, progress, also=", a schedule or 'auto'")
+            return self.settings.defaults["ent_coef_factor"] * reward_scale
+        return scheduled("ent_coef", self.ent_coef, progress, also=OR_AUTO)
 
     def train(self, gradient_steps: int, batch_size: int = 128) -> None:
         """Take `gradient_steps` critic steps, and a policy step after each that meets `critic_tolerance`."""

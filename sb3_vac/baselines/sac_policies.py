@@ -31,9 +31,6 @@ class TwinPolicy(VACPolicy):
         self.twin_target = deepcopy(self.twin).requires_grad_(False).eval()
         self.register_buffer("log_ent_coef", th.zeros(1, dtype=th.float64))
 
-    def optimizer_names(self) -> list[str]:
-        return ["twin.optimizer", *super().optimizer_names()]
-
     def _make_twin(self) -> Head:
         if not isinstance(self.critic, Network):
             return deepcopy(self.critic)

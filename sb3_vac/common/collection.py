@@ -1,36 +1,78 @@
 """Choosing actions and storing what follows, with masks and checks for bad numbers."""
 
-import math
+import warnings
 from collections.abc import Collection
-from copy import deepcopy
 from functools import partial
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise
-from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-from stable_baselines3.common.type_aliases import Schedule
+from stable_baselines3.common.type_aliases import RolloutReturn
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
+from sb3_vac.common.envs import has_attribute, step_envs
 from sb3_vac.common.exploration import Explorer
-from sb3_vac.inputs.checks import scheduled
+from sb3_vac.inputs.checks import all_finite, scheduled
 from sb3_vac.inputs.spaces import arrays, map_observations
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.distributions import CategoricalActions
+from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.replay.buffer import BFFReplayBuffer
-from sb3_vac.updates.autograd import actor_outputs
+from sb3_vac.settings.declared import SharedSettings
 
 
-class CollectingAlgorithm(OffPolicyAlgorithm):
+class CollectingAlgorithm(SharedSettings):
     """The two steps that SB3's `collect_rollouts` leaves to an algorithm. Internal."""
 
     policy: VACPolicy
-    formulation = "q"
-    behavior: str
-    exploration_eps: float | Schedule
-    exploration_repeat: int
     _masked: bool
+    _periodic: Any
     _step_unstored: bool
+
+    def _read_env(self) -> None:
+        """Take note of what the env declares: periodic observations and action masks."""
+        self._masked = False
+        if self.env is None:
+            return
+        self._periodic = False
+        if has_attribute(self.env, "periodic_observations") and "periodic" not in self.replay_buffer_kwargs:
+            declared = self.env.get_attr("periodic_observations", 0)[0]
+            try:
+                Borrower(self.observation_space, declared)
+                self._periodic = declared
+            except ValueError as error:  # a wrapper may have changed the observations
+                if self.second_sample.startswith("bff") or self.formulation == "v":
+                    raise ValueError(
+                        f"The env's periodic_observations do not fit what the model sees. {error} "
+                        "Pass replay_buffer_kwargs=dict(periodic=...)."
+                    ) from error
+        self._masked = has_attribute(self.env, "action_masks")
+        if not self._masked:
+            self._masks = None
+            return
+        if isinstance(self.action_space, spaces.Box):
+            raise ValueError(
+                "The env has action_masks(), but masks need discrete actions. Remove the method."
+            )
+        if not issubclass(self.replay_buffer_class or BFFReplayBuffer, BFFReplayBuffer):
+            raise ValueError("Only BFFReplayBuffer stores action masks. Leave replay_buffer_class out.")
+
+    def _apply_settings(self, changed: Collection[str]) -> None:
+        super()._apply_settings(changed)
+        if "exploration_repeat" in changed:
+            self._explorer = Explorer(self.policy.actions, self.n_envs, self.exploration_repeat)
+
+    def collect_rollouts(self, env: VecEnv, *args: Any, **kwargs: Any) -> RolloutReturn:
+        inner: Any = env.unwrapped
+        if type(inner) is not DummyVecEnv or "step_wait" in vars(inner):
+            return super().collect_rollouts(env, *args, **kwargs)
+        inner.step_wait = partial(step_envs, inner)  # only for now: the VecEnv is the user's
+        try:
+            return super().collect_rollouts(env, *args, **kwargs)
+        finally:
+            del inner.step_wait
 
     def _restart_collection(self) -> None:
         self._explorer = Explorer(self.policy.actions, self.n_envs, self.exploration_repeat)
@@ -41,7 +83,7 @@ class CollectingAlgorithm(OffPolicyAlgorithm):
 
     def _actor_outputs(self) -> np.ndarray:
         """The actor's outputs for the current observations."""
-        return actor_outputs(self.policy, self._last_obs)  # type: ignore[arg-type]
+        return self.policy.actor_outputs(self._last_obs)  # type: ignore[arg-type]
 
     def _scaled_by_env(self) -> Collection[str | None]:
         """The parts of an observation that `VecNormalize` scales, and the policy therefore does not."""
@@ -76,12 +118,8 @@ class CollectingAlgorithm(OffPolicyAlgorithm):
         return actions.to_env(chosen), chosen
 
     def _check_finite(self, what: str, values: Any) -> None:
-        for part in arrays(values):
-            part = np.asarray(part)
-            # On a handful of numbers Python is several times faster than NumPy.
-            if part.dtype.kind == "f" and not (
-                all(map(math.isfinite, part.ravel().tolist())) if part.size < 32 else np.isfinite(part).all()
-            ):
+        for part in values.values() if isinstance(values, dict) else (values,):
+            if not all_finite(np.asarray(part)):
                 raise ValueError(
                     f"The env returned a NaN or infinite {what} at step {self.num_timesteps}. It was not "
                     "stored and the weights are intact. Fix the env; SB3's VecCheckNan helps to find where."
@@ -98,27 +136,29 @@ class CollectingAlgorithm(OffPolicyAlgorithm):
     ) -> None:
         # SB3's version fails on discrete observations under VecNormalize, and rounds whole numbers down.
         normalizer = self._vec_normalize_env
-        raw: Any = new_obs
+        raw = new_obs = _copy(new_obs)  # the env may write into its array again
         previous: Any = self._last_obs
         if normalizer is not None:
             raw, reward = normalizer.get_original_obs(), normalizer.get_original_reward()
             previous = self._last_original_obs
         self._check_finite("reward", reward)
         self._check_finite("observation", raw)
-        finished = [env for env, done in enumerate(dones.tolist()) if done]
-        following = deepcopy(raw) if finished or isinstance(raw, dict) else raw
+        finished = dones.nonzero()[0].tolist()
+        following = _copy(raw) if finished or isinstance(raw, dict) else raw
         for env in finished:
             self._explorer.end_episode(env)
             if (final := infos[env].get("terminal_observation")) is not None:
                 self._check_finite("observation", final)
+                if infos[env].get("TimeLimit.truncated") and isinstance(self.env.unwrapped, SubprocVecEnv):  # type: ignore[union-attr]
+                    _warn_if_overwritten(env, self._last_obs, final, new_obs)
                 final = final if normalizer is None else normalizer.unnormalize_obs(final)
                 map_observations(partial(_put_row, env), following, final)
         masks, row = self._masks, replay_buffer.pos
         if masks is not None:
             self._masks = self._read_masks()
         replay_buffer.add(previous, following, buffer_action, reward, dones, infos)
-        if self.policy.normalizer is not None:
-            self.policy.normalizer.observe(previous, len(dones), self._scaled_by_env())
+        if (moments := self.policy.normalizer) is not None:
+            moments.observe(previous, len(dones), self._scaled_by_env())
         self._last_obs, self._last_original_obs = new_obs, raw
         self._step_unstored = False
         if isinstance(replay_buffer, BFFReplayBuffer):
@@ -127,6 +167,23 @@ class CollectingAlgorithm(OffPolicyAlgorithm):
                 replay_buffer._put_masks(row, masks, self._masks & ~np.asarray(dones, bool)[:, None])
             if self._behavior_probs is not None:
                 replay_buffer._put_behavior_probs(row, self._behavior_probs)
+
+
+def _copy(observations: Any) -> Any:
+    if isinstance(observations, dict):
+        return {key: np.array(part) for key, part in observations.items()}
+    return np.array(observations)
+
+
+def _warn_if_overwritten(env: int, before: Any, final: Any, reset: Any) -> None:
+    """A worker process resets its env before it sends the last observation, which is out of our reach."""
+    for old, last, new in zip(arrays(before), arrays(final), arrays(reset), strict=True):
+        if new.dtype.kind == "f" and np.array_equal(last, new[env]) and (old[env] != last).all():
+            warnings.warn(
+                "An episode's last observation equals the next one's first. If the env reuses one array, "
+                "SubprocVecEnv has overwritten it: return a copy from step(), or use DummyVecEnv.",
+                stacklevel=1,
+            )
 
 
 def _put_row(row: int, target: np.ndarray, value: Any) -> None:

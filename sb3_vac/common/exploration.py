@@ -1,15 +1,16 @@
 """Turn the actor's outputs into the actions that collect experience."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
+from sb3_vac.inputs.checks import all_finite
 from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
-from sb3_vac.updates.categorical_kernel import BAD_ACTOR, sample_columns
-from sb3_vac.updates.gaussian_kernel import LOG_STD_MAX, LOG_STD_MIN
 
-_NO_MASKS = np.empty((0, 0), bool)
+BAD_ACTOR = (
+    "The actor's outputs are NaN or infinite, so no action was sent to the env. Load an earlier checkpoint, "
+    "and lower the learning rate."
+)
 
 
 class Explorer:
@@ -23,6 +24,7 @@ class Explorer:
     def __init__(self, actions: CategoricalActions | GaussianActions, n_envs: int, max_repeat: int) -> None:
         self._actions, self._n_envs, self._max_repeat = actions, n_envs, max_repeat
         self._held: dict[int, tuple[np.ndarray, int]] = {}  # env: its action, and the steps left
+        self._outputs: np.ndarray | None = None
 
     def end_episode(self, env: int) -> None:
         self._held.pop(env, None)
@@ -34,49 +36,55 @@ class Explorer:
         :param share: the share of steps that take a random action
         """
         if share >= 1:
-            self._probs = None
-            chosen = self._uniform(self._n_envs, masks)
-        elif isinstance(self._actions, CategoricalActions):
-            chosen, self._probs = self._sample(outputs(), masks)
+            self._outputs, chosen = None, self._uniform(self._n_envs, masks)
+            if self._max_repeat == 1:
+                return chosen
         else:
-            raw, count = outputs(), self._actions.dimensions
-            if not math.isfinite(sum(raw.ravel().tolist())):
+            raw = self._outputs = outputs()
+            if not all_finite(raw):
                 raise ValueError(BAD_ACTOR)
-            std = np.exp(np.minimum(np.maximum(raw[:, count:], LOG_STD_MIN), LOG_STD_MAX))
-            chosen = np.tanh(raw[:, :count] + std * np.random.standard_normal(std.shape))
+            if isinstance(self._actions, CategoricalActions):
+                chosen = self._actions.best_columns(raw + np.random.gumbel(size=raw.shape), masks)
+            else:
+                noise = np.random.standard_normal((len(raw), self._actions.dimensions))
+                chosen = self._actions.squash(raw, noise)
         if share > 0 or self._held:
-            # Start runs at the rate that makes them fill `share` of all steps.
-            rate = share / (share + (1 - share) * (1 + self._max_repeat) / 2)
-            for env in range(self._n_envs):
-                mask = None if masks is None else masks[env : env + 1]
-                action, left = self._held.pop(env, (chosen[env], 0))
-                if left == 0 or (mask is not None and not mask[0, action].all()):
-                    if np.random.random() >= rate:
-                        continue
-                    action = chosen[env].copy() if share >= 1 else self._uniform(1, mask)[0]
-                    left = 1 + int(np.random.random() * self._max_repeat)
-                chosen[env] = action
-                if left > 1:
-                    self._held[env] = (action, left - 1)
+            self._explore(chosen, share, masks)
         return chosen
+
+    def _explore(self, chosen: np.ndarray, share: float, masks: np.ndarray | None) -> None:
+        # Start runs at the rate that makes them fill `share` of all steps.
+        rate = share / (share + (1 - share) * (1 + self._max_repeat) / 2)
+        if self._n_envs == 1:
+            starting = [0] if np.random.random() < rate else []
+        else:
+            starting = (np.random.random(self._n_envs) < rate).nonzero()[0].tolist()
+        if not starting and not self._held:
+            return
+        runs = {env: run for env, run in self._held.items() if masks is None or masks[env, run[0]].all()}
+        if starting := [env for env in starting if env not in runs]:
+            drawn = self._uniform(len(starting), None if masks is None else masks[starting])
+            for env, action in zip(starting, drawn, strict=True):
+                runs[env] = action, 1 + int(np.random.random() * self._max_repeat)
+        self._held = {}
+        for env, (action, left) in runs.items():
+            chosen[env] = action
+            if left > 1:
+                self._held[env] = action, left - 1
 
     def behavior_probs(self, columns: np.ndarray, share: float, masks: np.ndarray | None) -> np.ndarray:
         """The probability of the discrete actions that `act` just chose, when none is held."""
         assert isinstance(self._actions, CategoricalActions)
-        counts = self._actions.sizes[None]
-        if masks is not None:
-            counts = np.add.reduceat(masks, self._actions.offsets[:-1], axis=1, dtype=np.int64)
+        sizes, firsts = self._actions.sizes, self._actions.offsets[:-1]
+        counts = sizes[None] if masks is None else np.add.reduceat(masks, firsts, axis=1, dtype=np.int64)
         probs = np.full(len(columns), share) / counts.prod(axis=1, dtype=np.float64)
-        if self._probs is not None:
-            probs += (1 - share) * np.take_along_axis(self._probs, columns, axis=1).prod(axis=1)
+        if self._outputs is not None:
+            logits = np.where(True if masks is None else masks, self._outputs.astype(np.float64), -np.inf)
+            totals = np.logaddexp.reduceat(logits, firsts, axis=1)
+            probs += (1 - share) * np.exp((np.take_along_axis(logits, columns, axis=1) - totals).sum(axis=1))
         return probs
 
     def _uniform(self, count: int, masks: np.ndarray | None) -> np.ndarray:
         if isinstance(self._actions, CategoricalActions):
-            return self._sample(np.zeros((count, self._actions.width), np.float32), masks)[0]
+            return self._actions.best_columns(np.random.random((count, self._actions.width)), masks)
         return np.random.uniform(-1, 1, (count, self._actions.dimensions))
-
-    def _sample(self, logits: np.ndarray, masks: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
-        assert isinstance(self._actions, CategoricalActions)
-        uniforms = np.random.random((len(logits), len(self._actions.sizes)))
-        return sample_columns(logits, _NO_MASKS if masks is None else masks, self._actions.offsets, uniforms)

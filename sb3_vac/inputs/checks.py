@@ -5,6 +5,17 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
+
+def all_finite(array: np.ndarray) -> bool:
+    if array.dtype.kind != "f":
+        return True
+    # On a handful of numbers Python is several times faster than NumPy.
+    if array.size < 32 and math.isfinite(sum(array.ravel().tolist())):
+        return True
+    return np.count_nonzero(np.isfinite(array)) == array.size
+
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
@@ -33,7 +44,9 @@ def check_number(
     real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not real or not 0 <= value <= maximum or (positive and value == 0):
         if maximum < math.inf:
-            expected = f"a number from 0 to {maximum:g}"
+            expected = (
+                f"a positive number up to {maximum:g}" if positive else f"a number from 0 to {maximum:g}"
+            )
         else:
             expected = "a positive number" if positive else "a non-negative number"
         raise ValueError(f"{name} must be {expected}{also}, not {value!r}.")

@@ -7,9 +7,13 @@ from gymnasium import spaces
 from stable_baselines3.common.type_aliases import MaybeCallback
 
 from sb3_vac.inputs.checks import check_integer, check_number
+from sb3_vac.offline.reading import read_log
 from sb3_vac.offline.serving import ServingMixin
 from sb3_vac.offline.training import SpacesOnlyEnv, train_on_buffer
 from sb3_vac.policies.base import VACPolicy
+from sb3_vac.policies.distributions import GaussianActions
+from sb3_vac.replay.buffer import BFFReplayBuffer
+from sb3_vac.replay.stored import Rows
 from sb3_vac.settings import defaults
 
 SelfVAC = TypeVar("SelfVAC", bound="OfflineMixin")
@@ -30,6 +34,13 @@ class OfflineMixin(ServingMixin):
         model = cls(policy, SpacesOnlyEnv(observation_space, action_space), **kwargs)
         model.env = None
         return model
+
+    def _buffer_from_log(self, data: Any) -> BFFReplayBuffer:
+        log = read_log(data, self.stored_space, self.action_space)
+        rows = {name: getattr(log, name) for name in Rows.__annotations__}
+        if isinstance(self.policy.actions, GaussianActions):
+            rows["actions"] = self.policy.actions.from_env(log.actions)
+        return self._buffer_from_rows(Rows(**rows))
 
     def learn_offline(
         self: SelfVAC,
@@ -60,10 +71,9 @@ class OfflineMixin(ServingMixin):
             raise ValueError("conservatism needs formulation='q' and a backend of 'auto' or 'autograd'.")
         buffer = self._buffer_from_log(data)
         settings = self._sampling_settings()
-        if self.n_steps == self._default_n_steps and self.formulation == "q":
+        if not self.settings.is_given("n_steps") and self.formulation == "q":
             n_steps = 1 if self._countable else defaults.OFFLINE_N_STEPS[self._kind]
-            offline_settings: dict[str, Any] = settings | {"n_steps": n_steps}
-            buffer._configure(**offline_settings)
+            buffer.configure(n_steps=n_steps)
         self._conservatism, self._updater = conservatism, None
         try:
             train_on_buffer(
@@ -84,6 +94,6 @@ class OfflineMixin(ServingMixin):
                     f"The log is larger than buffer_size={self.buffer_size:,}, so the buffer grew to fit it.",
                     stacklevel=2,
                 )
-            buffer._configure(**settings)
+            buffer.configure(**settings)
             self.replay_buffer = buffer
         return self

@@ -1,6 +1,7 @@
 """What the network and table policies have in common."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,21 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
 from sb3_vac.inputs.checks import check_choice, check_format_version
-from sb3_vac.inputs.spaces import Observations, flatten_observations, flatten_space, nested_space
+from sb3_vac.inputs.spaces import (
+    Observations,
+    flatten_observations,
+    flatten_space,
+    map_observations,
+    nested_space,
+)
 from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
 from sb3_vac.policies.encoding import Encoder
+from sb3_vac.policies.inference import Watch
 from sb3_vac.policies.normalization import Normalizer
+
+# A subclass that overrides one of these has a say in the actions, so it is asked through torch.
+_ACTING = ("_predict", "obs_to_tensor", "actor_features", "critic_features", "extract_features")
+_HOMES = ("sb3_vac.policies.", "stable_baselines3.")
 
 
 class Head(nn.Module):
@@ -60,9 +72,10 @@ class VACPolicy(BasePolicy):
         """Each critic that is trained. `critic` is the first."""
         return (self.critic,)
 
-    def optimizer_names(self) -> list[str]:
-        """The attributes that hold the optimizers, the actor's last."""
-        return ["critic.optimizer", "actor.optimizer"]
+    def trained_heads(self) -> dict[str, Head]:
+        """The heads that have an optimizer, by attribute name. The actor is the last."""
+        heads: Any = self._modules
+        return {name: heads[name] for name in ("critic", "second_critic", "twin", "actor") if name in heads}
 
     def _make_optimizers(self, lr_schedule: Schedule, **defaults: Any) -> None:
         if "lr" in self.optimizer_kwargs:
@@ -76,6 +89,7 @@ class VACPolicy(BasePolicy):
     def _set_normalizer(self, normalizer: Normalizer | None) -> None:
         self.normalizer = normalizer
         self._encoder = Encoder(self.observation_space, self.normalize_images, normalizer)
+        self._shortcut: tuple[Watch, Callable[[Any], np.ndarray] | None] | None = None
 
     def encode(self, observations: Observations) -> np.ndarray:
         """A batch as C-contiguous float32 (N, features): one-hot or normalised, flattened and joined.
@@ -163,6 +177,32 @@ class VACPolicy(BasePolicy):
     def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
         return self.actions.choose(self.actor(self.actor_features(observation)), deterministic)
 
+    def _make_numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
+        """A function from a batch of observations to the actor's outputs, if NumPy can compute them."""
+        return None
+
+    def _numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
+        if self._shortcut is None or not self._shortcut[0].unchanged():
+            extractor = getattr(self.critic, "features_extractor", None)
+            modules = [*self.actor.modules(), *(() if extractor is None else extractor.modules())]
+            watch = Watch(modules, [self, self.critic])
+            own = all(getattr(getattr(self, name), "__module__", "").startswith(_HOMES) for name in _ACTING)
+            plain = own and not watch.hooked and not any("forward" in vars(module) for module in modules)
+            self._shortcut = watch, self._make_numpy_actor() if plain else None
+        return self._shortcut[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_shortcut": None}  # a copy's views would show the original's weights
+
+    def actor_outputs(self, observations: Observations) -> np.ndarray:
+        """The logits, or the means and log standard deviations, for a batch of observations."""
+        if (actor := self._numpy_actor()) is not None:
+            return actor(observations)
+        device = self.device
+        with th.no_grad():
+            obs = map_observations(lambda part: th.as_tensor(part, device=device), observations)
+            return self.actor(self.actor_features(obs)).cpu().numpy()
+
     def predict(
         self,
         observation: np.ndarray | dict[str, np.ndarray],
@@ -173,19 +213,38 @@ class VACPolicy(BasePolicy):
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """SB3's `predict`, with sb3-contrib's `action_masks` (True for a valid action)."""
         observation = self._flat(observation)
-        if action_masks is None or isinstance(observation, tuple):  # SB3 explains what is wrong with a tuple
+        self.set_training_mode(False)
+        if action_masks is not None and not isinstance(self.actions, CategoricalActions):
+            raise ValueError("action_masks needs a discrete action space. Leave it out for Box actions.")
+        actor = self._numpy_actor()
+        batch, vectorized = (None, False) if actor is None else self._encoder.as_batch(observation)
+        if actor is not None and batch is not None:
+            actions = self._choose(actor(batch), deterministic, action_masks)
+        elif action_masks is None or isinstance(
+            observation, tuple
+        ):  # SB3 explains what is wrong with a tuple
             actions, state = super().predict(observation, state, episode_start, deterministic)
             return actions.astype(self.action_space.dtype, copy=False), state
-        if not isinstance(self.actions, CategoricalActions):
-            raise ValueError("action_masks needs a discrete action space. Leave it out for Box actions.")
-        self.set_training_mode(False)
-        obs, vectorized = self.obs_to_tensor(observation)
-        with th.no_grad():
-            logits = self.actor(self.actor_features(obs))
-        masks = th.tensor(self.actions.check_masks(action_masks, len(logits)), device=self.device)
-        chosen = self.actions.choose(logits, deterministic, masks).cpu().numpy()
-        actions = chosen.astype(self.action_space.dtype).reshape(-1, *(self.action_space.shape or ()))
-        return (actions if vectorized else actions.squeeze(axis=0)), state
+        else:
+            obs, vectorized = self.obs_to_tensor(observation)
+            with th.no_grad():
+                logits = self.actor(self.actor_features(obs)).cpu().numpy()
+            actions = self._choose(logits, deterministic, action_masks)
+        shape = self.action_space.shape or ()
+        return actions.reshape((-1, *shape) if vectorized else shape), state
+
+    def _choose(self, outputs: np.ndarray, deterministic: bool, masks: Any) -> np.ndarray:
+        """`actions.choose` in NumPy and in the env's units. The noise is torch's, so its seed decides."""
+        actions = self.actions
+        if isinstance(actions, GaussianActions):
+            noise = None if deterministic else th.randn(len(outputs), actions.dimensions).numpy()
+            return actions.to_env(actions.squash(outputs, noise))
+        if not deterministic:
+            outputs = outputs - np.log(th.empty(outputs.shape).exponential_().numpy())
+        columns = actions.best_columns(
+            outputs, None if masks is None else actions.check_masks(masks, len(outputs))
+        )
+        return actions.values(columns).astype(self.action_space.dtype, copy=False)
 
     def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
         assert isinstance(self.actions, GaussianActions), "Only Box actions are scaled."

@@ -49,10 +49,21 @@ class CategoricalActions(Categories):
         choices = th.cat([segment.argmax(dim=2) for segment in self._segments(logits)], dim=1)
         return choices + th.tensor(self.starts.tolist(), device=logits.device)
 
+    def best_columns(self, scores: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+        """(N, dimensions) columns of the highest valid scores."""
+        if masks is not None:
+            scores = np.where(masks, scores, -np.inf)
+        if len(self.sizes) == 1:
+            return scores.argmax(axis=1)[:, None]
+        if self._equal:
+            return scores.reshape(-1, len(self.sizes), self.sizes[0]).argmax(axis=2) + self._firsts
+        best = [segment.argmax(axis=1) for segment in np.split(scores, self._firsts[1:], axis=1)]
+        return np.stack(best, axis=1) + self._firsts
+
     def check_masks(self, masks: object, count: int) -> np.ndarray:
         """Masks for `count` live states as a (count, columns) bool array."""
         checked = np.asarray(masks, dtype=bool)
-        if checked.size == self.width:
+        if checked.size == self.width and count != 1:
             checked = np.tile(checked.ravel(), (count, 1))
         if checked.size != count * self.width:
             raise ValueError(
@@ -77,7 +88,7 @@ class GaussianActions:
         self.space = space
         self.dimensions = int(np.prod(space.shape))
         self.width = 2 * self.dimensions  # means, then log standard deviations
-        self._low, self._high = space.low.astype(np.float64).ravel(), space.high.astype(np.float64).ravel()
+        self._low, self._high = (edge.astype(np.float64).reshape(1, -1) for edge in (space.low, space.high))
         self._center, self._radius = self._low / 2 + self._high / 2, self._high / 2 - self._low / 2
 
     def sample(self, outputs: th.Tensor, noise: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
@@ -91,6 +102,14 @@ class GaussianActions:
     def choose(self, outputs: th.Tensor, deterministic: bool) -> th.Tensor:
         mean = outputs[:, : self.dimensions]
         return mean.tanh() if deterministic else self.sample(outputs, th.randn_like(mean))[0]
+
+    def squash(self, outputs: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
+        """The actions of `sample` in NumPy; without noise, the deterministic ones."""
+        raw = outputs[:, : self.dimensions]
+        if noise is not None:
+            log_std = np.minimum(np.maximum(outputs[:, self.dimensions :], LOG_STD_MIN), LOG_STD_MAX)
+            raw = raw + np.exp(log_std) * noise
+        return np.tanh(raw)
 
     def to_env(self, scaled: np.ndarray) -> np.ndarray:
         actions = self._center + self._radius * scaled.reshape(-1, self.dimensions)

@@ -15,6 +15,7 @@ from sb3_vac.policies.normalization import Normalizer
 ONE_HOT = (spaces.Discrete, spaces.MultiDiscrete)
 # From this many one-hot columns on, the torch path looks weights up and builds no one-hot rows.
 LOOKUP_WIDTH = 1024
+_SMALL_BATCH = 256  # beyond it torch is as fast, and follows torch.set_num_threads
 
 
 class Encoder:
@@ -33,7 +34,20 @@ class Encoder:
             for key, part in parts_of(space).items()
         ]
         one_hot = all(isinstance(part, ONE_HOT) for part in parts_of(space).values())
+        self.one_hot = one_hot
         self._categories = Categories(space) if one_hot else None
+        self._shapes = {key: part.shape or () for key, part in parts_of(space).items()}
+
+    def as_batch(self, observation: Any) -> tuple[Any, bool]:
+        """One observation or a small batch as a batch, and whether it was one. None for anything else."""
+        if None in self._shapes:
+            return _as_batch(observation, self._shapes[None])
+        if not isinstance(observation, dict) or observation.keys() != self._shapes.keys():
+            return None, False
+        parts = {key: _as_batch(observation[key], shape) for key, shape in self._shapes.items()}
+        forms = {(-1 if rows is None else len(rows), vectorized) for rows, vectorized in parts.values()}
+        count, vectorized = forms.pop()
+        return (None if forms or count < 0 else {key: rows for key, (rows, _) in parts.items()}), vectorized
 
     def encode(self, observations: Any) -> np.ndarray:
         encoded = []
@@ -55,6 +69,17 @@ class Encoder:
 
     def indices(self, observations: Any) -> np.ndarray | None:
         return None if self._categories is None else self._categories.columns(observations)
+
+
+def _as_batch(observation: Any, shape: tuple[int, ...]) -> tuple[np.ndarray | None, bool]:
+    if not isinstance(observation, (np.ndarray, np.generic, int)):
+        return None, False
+    rows = np.asarray(observation)
+    if rows.dtype.kind not in "fiub":
+        return None, False
+    if rows.shape == shape:
+        return rows[None], False
+    return (rows if rows.shape[1:] == shape and 0 < len(rows) <= _SMALL_BATCH else None), True
 
 
 class Lookup(nn.Module):

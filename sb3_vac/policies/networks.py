@@ -1,5 +1,6 @@
 """Policies made of neural networks."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from sb3_vac.inputs.spaces import flatten_space, nested_space, parts_of
 from sb3_vac.policies.base import Head, VACPolicy
 from sb3_vac.policies.distributions import GaussianActions
 from sb3_vac.policies.encoding import LOOKUP_WIDTH, ONE_HOT, Lookup
+from sb3_vac.policies.inference import NumpyMlp, only_flattens
 from sb3_vac.policies.normalization import Normalizer
 
 _PLAIN_EXTRACTORS = (FlattenExtractor, CombinedExtractor)
@@ -170,8 +172,17 @@ class MlpPolicy(VACPolicy):
     def critics(self) -> tuple[Network, ...]:
         return (self.critic,) if self.n_critics == 1 else (self.critic, self.second_critic)
 
-    def optimizer_names(self) -> list[str]:
-        return ["second_critic.optimizer"] * (self.n_critics - 1) + super().optimizer_names()
+    def _make_numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
+        if type(self.actor) is not Network:
+            return None
+        extractor, encoder = self.actor.features_extractor or self.critic.features_extractor, self._encoder
+        mlp = NumpyMlp.of(self.actor.layers)
+        if mlp is None or extractor is None or not only_flattens(extractor):
+            return None
+        if not encoder.one_hot and self.actor.lookup is not None:
+            return None
+        encode: Any = encoder.indices if encoder.one_hot else encoder.encode
+        return lambda observations: mlp(encode(observations))
 
     def critic_features(self, obs: PyTorchObs) -> th.Tensor:
         assert self.critic.features_extractor is not None

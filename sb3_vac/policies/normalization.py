@@ -65,7 +65,7 @@ class Scaler(nn.Module):
     def _publish(self) -> None:
         count, mean, squares, _, hits = self._moments
         self.fitted = bool(count.any())
-        spread = np.sqrt(squares / np.maximum(count - hits, 1))
+        spread = np.sqrt(np.abs(squares) / np.maximum(count - hits, 1))
         # Rounding jitter around a constant is no signal.
         spread = np.maximum(spread, np.maximum(self._resolution * np.abs(mean), 1e-30))
         self._shift = mean.astype(self._dtype)[None]
@@ -143,7 +143,7 @@ class Normalizer(nn.Module):
         self._rows_to_wait = min(self.count // 4, 512)
 
     def get_extra_state(self) -> th.Tensor:
-        return th.tensor([self.count])
+        return th.tensor([self.count], dtype=th.float64)
 
     def set_extra_state(self, state: th.Tensor) -> None:
         self.count, self._waiting, self._rows_to_wait = int(state.item()), [], 0

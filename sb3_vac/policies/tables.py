@@ -1,6 +1,7 @@
 """A policy made of tables, as in the paper's experiments."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from sb3_vac.inputs.checks import check_flag
 from sb3_vac.inputs.spaces import Categories, Observations, flatten_space, is_categorical
 from sb3_vac.policies.base import Head, VACPolicy
 from sb3_vac.policies.encoding import torch_columns
+from sb3_vac.policies.inference import view
 
 _MAX_ENTRIES = 200_000_000
 
@@ -90,6 +92,10 @@ class TabularPolicy(VACPolicy):
         """The table rows of a batch of observations."""
         columns = self._categories.columns(observations)
         return columns.ravel() if len(self._strides) == 1 else columns.dot(self._strides) - self._origin
+
+    def _make_numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
+        table = view(self.actor.table) if type(self.actor) is Table else None
+        return None if table is None else lambda observations: table.take(self.states(observations), axis=0)
 
     def critic_features(self, obs: PyTorchObs) -> th.Tensor:
         columns = torch_columns(self._categories, obs)

@@ -1,7 +1,7 @@
 """A replay buffer that also supplies the second next state of the paper's gradient."""
 
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch as th
@@ -14,13 +14,13 @@ from sb3_vac.inputs.spaces import arrays, has_images, is_categorical, is_countab
 from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.replay.lookahead import CONTINUES, TERMINAL, UNUSABLE, find_lenders, walk
+from sb3_vac.replay.masks import PackedMasks
 from sb3_vac.replay.revisits import RevisitIndex, hash_rows
+from sb3_vac.replay.stored import Rows
 
-if TYPE_CHECKING:
-    from sb3_vac.offline.reading import Log
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SECOND_SAMPLES = ("auto", "same", "bff", "bff_matched", "revisit")
+_SAMPLING = ("second_sample", "periodic", "n_steps", "gamma", "sequential", "formulation", "bounds")
 
 
 class BFFReplayBufferSamples(NamedTuple):
@@ -83,12 +83,37 @@ class BFFReplayBuffer(ReplayBuffer):
             buffer_size, observation_space, action_space, device, n_envs, False, handle_timeout_termination
         )
         self.format_version = FORMAT_VERSION
-        self.action_masks: np.ndarray | None = None
-        self.next_action_masks: np.ndarray | None = None
+        self._masks: PackedMasks | None = None
+        self._next_masks: PackedMasks | None = None
         self.behavior_probs: np.ndarray | None = None
         self._flags = np.zeros((self.buffer_size, n_envs), np.uint8)
         self.reset()
         self._configure(second_sample, periodic, n_steps, gamma, sequential, formulation)
+
+    @property
+    def action_masks(self) -> PackedMasks | None:
+        """(buffer_size, n_envs, actions): True for a valid action. None until a mask has been stored."""
+        return self._masks
+
+    @action_masks.setter
+    def action_masks(self, masks: Any) -> None:
+        self._masks = PackedMasks.of(masks)
+
+    @property
+    def next_action_masks(self) -> PackedMasks | None:
+        return self._next_masks
+
+    @next_action_masks.setter
+    def next_action_masks(self, masks: Any) -> None:
+        self._next_masks = PackedMasks.of(masks)
+
+    def configure(self, **settings: Any) -> None:
+        """Change how samples are drawn. What is stored does not depend on it.
+
+        :param settings: any of the constructor's arguments from `second_sample` on, and `bounds`: the space
+            that borrowed states are kept in, where the stored observations are not in `observation_space`
+        """
+        self._configure(**{name: getattr(self, name) for name in _SAMPLING} | settings)
 
     def _configure(
         self,
@@ -98,14 +123,14 @@ class BFFReplayBuffer(ReplayBuffer):
         gamma: float,
         sequential: bool,
         formulation: str,
+        bounds: spaces.Space | None = None,
     ) -> None:
-        """Set how samples are drawn. What is stored does not depend on it."""
         check_choice("second_sample", second_sample, SECOND_SAMPLES)
         check_choice("formulation", formulation, ("q", "v"))
         check_flag("sequential", sequential)
         n_steps = check_integer("n_steps", n_steps, 1)
         gamma = check_number("gamma", gamma, maximum=1)
-        space = self.observation_space
+        space = self.observation_space if bounds is None else bounds
         if second_sample == "revisit" and not is_countable(space):
             raise ValueError(
                 f"second_sample='revisit' needs discrete observations, not {space}. "
@@ -120,7 +145,9 @@ class BFFReplayBuffer(ReplayBuffer):
             )
         if formulation == "v" and n_steps > 1:
             raise ValueError("formulation='v' takes single steps. Pass n_steps=1.")
-        self._borrower = Borrower(space, periodic)
+        self._borrower, self.bounds = Borrower(space, periodic), bounds
+        if formulation != getattr(self, "formulation", None):  # it decides what counts as a revisit
+            self._index: RevisitIndex | None = None
         self.second_sample, self.periodic, self.formulation = second_sample, periodic, formulation
         self.n_steps, self.gamma, self.sequential = n_steps, gamma, sequential
         self._auto_rule = "same"
@@ -130,7 +157,6 @@ class BFFReplayBuffer(ReplayBuffer):
             self._auto_rule = (
                 "bff"  # "same" would reuse the action, which is noise even in a deterministic env
             )
-        self._index: RevisitIndex | None = None
 
     @property
     def rule(self) -> str:
@@ -149,7 +175,7 @@ class BFFReplayBuffer(ReplayBuffer):
 
     def end_episodes(self) -> None:
         """Declare that the next transitions do not continue the stored ones, as after `env.reset()`."""
-        self._expected: list[bytes | None] = [None] * self.n_envs
+        self._running: np.ndarray | bool = False  # each env's episode, or all alike
 
     def continues(self) -> np.ndarray:
         """(buffer_size, n_envs): whether the next row holds the next step of the same episode."""
@@ -164,34 +190,54 @@ class BFFReplayBuffer(ReplayBuffer):
         done: np.ndarray,
         infos: list[dict[str, Any]],
     ) -> None:
-        row, flags = self.pos, self._flags
-        super().add(obs, next_obs, action, reward, done, infos)
-        stored, stored_next = arrays(self.observations), arrays(self.next_observations)
-        for env in range(self.n_envs):
+        row, flags, continuing = self.pos, self._flags, self._running
+        if isinstance(obs, dict):
+            parts = [
+                (own, self.next_observations[k], obs[k], next_obs[k]) for k, own in self.observations.items()
+            ]  # type: ignore[attr-defined]
+        else:
+            parts = [(self.observations, self.next_observations, obs, next_obs)]
+        for stored, stored_next, state, following in parts:
+            if stored.ndim == 3 and stored.shape[2] == 1:  # a Discrete state comes without that axis
+                state, following = np.asarray(state).reshape(-1, 1), np.asarray(following).reshape(-1, 1)
+            stored[row] = state
             # Comparing states also catches a reset that nobody announced.
-            if self._expected[env] == b"".join([part[row, env].tobytes() for part in stored]):
-                flags[row - 1, env] |= CONTINUES
-            if self.dones[row, env]:
-                flags[row, env] = 0 if self.timeouts[row, env] else TERMINAL
-                self._expected[env] = None
-            else:
-                flags[row, env] = 0
-                self._expected[env] = b"".join([part[row, env].tobytes() for part in stored_next])
+            if continuing is not False and stored[row].tobytes() != stored_next[row - 1].tobytes():
+                same = (stored[row] == stored_next[row - 1]).reshape(self.n_envs, -1)
+                continuing = np.logical_and.reduce(same, axis=1) & continuing
+            stored_next[row] = following
+        self.actions[row] = action.reshape(self.n_envs, self.action_dim)
+        self.rewards[row], self.dones[row] = reward, done
+        if continuing is True and not self._has_unusable:
+            flags[row - 1] = CONTINUES  # no other flag can be set there
+        elif continuing is not False:
+            flags[row - 1] |= continuing * np.uint8(CONTINUES)
+        flags[row] = self.timeouts[row] = 0
+        self._running = True
+        if finished := self.dones[row].nonzero()[0].tolist():
+            self._running = self.dones[row] == 0
+            for env in finished:
+                if self.handle_timeout_termination and infos[env].get("TimeLimit.truncated", False):
+                    self.timeouts[row, env] = 1
+                else:
+                    flags[row, env] = TERMINAL
         self._unindexed += 1
-        if self.action_masks is not None and self.next_action_masks is not None:
-            self.action_masks[row] = self.next_action_masks[row] = True
+        self.pos = (row + 1) % self.buffer_size
+        self.full = self.full or self.pos == 0
+        if self._masks is not None and self._next_masks is not None:
+            self._masks[row] = self._next_masks[row] = np.ones(self._masks.shape[-1], bool)
         if self.behavior_probs is not None:
             self.behavior_probs[row] = np.nan
 
     def _put_masks(self, rows: Any, masks: np.ndarray, next_masks: np.ndarray) -> None:
         """Attach masks to stored rows. A next mask with no valid action stands for an unknown one."""
-        if self.action_masks is None or self.next_action_masks is None:
-            self.action_masks = np.ones((*self._flags.shape, masks.shape[-1]), bool)
-            self.next_action_masks = np.ones_like(self.action_masks)
+        if self._masks is None or self._next_masks is None:
+            shape = (*self._flags.shape, masks.shape[-1])
+            self._masks, self._next_masks = PackedMasks(shape), PackedMasks(shape)
         terminal = self._flags[rows] & TERMINAL != 0
         unknown = ~terminal & ~next_masks.any(axis=-1)
-        self.action_masks[rows] = masks
-        self.next_action_masks[rows] = next_masks | terminal[..., None]
+        self._masks[rows] = masks
+        self._next_masks[rows] = next_masks | terminal[..., None]
         if unknown.any():
             self._flags[rows] |= unknown * np.uint8(UNUSABLE)
             self._has_unusable = True
@@ -201,10 +247,13 @@ class BFFReplayBuffer(ReplayBuffer):
             self.behavior_probs = np.full(self._flags.shape, np.nan, np.float32)
         self.behavior_probs[rows] = probs
 
-    def _fill(self, log: "Log", actions: np.ndarray) -> None:
-        """Replace the contents with a log that fits, cut into one stretch for each env."""
-        self.reset()
+    def fill(self, log: Rows) -> None:
+        """Replace the contents with `log`, cut into one stretch for each env."""
         count = len(log.rewards)
+        if not 0 < count <= self._flags.size:
+            raise ValueError(f"This buffer takes 1 to {self._flags.size:,} rows, not {count:,}. Resize it.")
+        self.reset()
+        self._masks = self._next_masks = self.behavior_probs = None
         height = -(-count // self.n_envs)
         rows = slice(0, height)
         order = np.arange(height * self.n_envs).reshape(self.n_envs, height).T
@@ -215,7 +264,7 @@ class BFFReplayBuffer(ReplayBuffer):
 
         map_observations(put, self.observations, log.observations)
         map_observations(put, self.next_observations, log.next_observations)
-        put(self.actions, actions)
+        put(self.actions, log.actions)
         put(self.rewards, log.rewards)
         timeouts = log.truncations & ~log.terminations & self.handle_timeout_termination
         dones = log.terminations | log.truncations
@@ -231,23 +280,32 @@ class BFFReplayBuffer(ReplayBuffer):
             self._put_behavior_probs(rows, log.behavior_probs[order])
         self.pos, self.full = height % self.buffer_size, height == self.buffer_size
 
+    def _fill(self, log: Any, actions: np.ndarray) -> None:
+        self.fill(Rows(**{name: getattr(log, name) for name in Rows.__annotations__} | {"actions": actions}))
+
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_borrower", "_auto_rule", "_index", "_expected")
+        derived = ("_borrower", "_auto_rule", "_index", "_running")
         return {name: value for name, value in self.__dict__.items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format_version("replay buffer", state["format_version"], FORMAT_VERSION)
-        self.__dict__.update(state)
+        if state["format_version"] == 1:  # it had a byte for each action of a mask
+            state = dict(state, format_version=FORMAT_VERSION, bounds=None)
+            state["_masks"] = PackedMasks.of(state.pop("action_masks"))
+            state["_next_masks"] = PackedMasks.of(state.pop("next_action_masks"))
+        self.__dict__.update(state, _index=None)
         self.end_episodes()
-        self._configure(
-            self.second_sample, self.periodic, self.n_steps, self.gamma, self.sequential, self.formulation
-        )
+        self.configure()
 
     # ---- sampling
 
     def sample(self, batch_size: int, env: VecNormalize | None = None) -> BFFReplayBufferSamples:  # type: ignore[override]
         """Sample transitions, normalised by `env`. With nothing to borrow, the second state is the next."""
         return self._to_samples(self._draw_slots(batch_size), env)
+
+    def draw(self, count: int, env: VecNormalize | None = None) -> Batch:
+        """`sample` as NumPy arrays, with all else that an update reads."""
+        return self._gather(self._draw_slots(count), env)
 
     def _get_samples(self, batch_inds: np.ndarray, env: VecNormalize | None = None) -> BFFReplayBufferSamples:  # type: ignore[override]
         envs = np.random.randint(0, self.n_envs, len(batch_inds))
@@ -307,8 +365,8 @@ class BFFReplayBuffer(ReplayBuffer):
             second_discounts=live_discounts,
             reward_size=float(np.abs(rewards[:, 0]).sum()) / len(slots),
         )
-        if self.action_masks is not None:
-            batch.masks = _take(self.action_masks, slots)
+        if self._masks is not None:
+            batch.masks = _take(self._masks, slots)
             batch.next_masks = batch.second_masks = _take(self.next_action_masks, last)
 
         rule, donors = self.rule, last
@@ -387,4 +445,6 @@ def _powers(gamma: float, count: int) -> np.ndarray:
 def _take(stored: Any, slots: np.ndarray) -> Any:
     if isinstance(stored, dict):
         return {key: _take(part, slots) for key, part in stored.items()}
+    if isinstance(stored, PackedMasks):
+        return stored.at_slots(slots)
     return stored.reshape(-1, *stored.shape[2:]).take(slots, axis=0)

@@ -1,16 +1,24 @@
-"""VAC's defaults. They depend on the kind of policy and of action, never on the env."""
+"""The defaults of new models. They depend on a `Situation`, never on an env's id.
+
+Saved models resolve their settings again when loaded. So before a release changes a value here, copy this
+generation into a frozen module, as `format_1` is, and add it to `resolving.GENERATIONS`.
+"""
 
 from typing import Any
 
 import torch as th
 from stable_baselines3.common.utils import LinearSchedule
 
+from sb3_vac.inputs.checks import scheduled
+from sb3_vac.settings import format_1
+from sb3_vac.settings.situation import Situation
+
 # beta="auto" is BETA / ((1 − γ) · reward scale): the −Q term then pays reward scale / BETA a step.
 BETA = 100.0
 # ent_coef="auto" is this many reward scales.
 ENT_COEF = {"network": 0.05, "table": 0.002, "box": 0.05}
 
-# What an argument left at None becomes.
+# What an argument of VAC that was left at None becomes, for each kind of model.
 SETTINGS: dict[str, dict[str, Any]] = {
     "network": {
         "learning_rate": 1e-3,
@@ -42,6 +50,29 @@ SETTINGS: dict[str, dict[str, Any]] = {
     },
 }
 
+# The same for every kind.
+SHARED: dict[str, Any] = {"learning_starts": 100, "bootstrap_grad_weight": 0.2}
+# What `policy_kwargs` leaves out, for networks.
+POLICY: dict[str, Any] = {
+    "net_arch": {"pi": [64, 64], "qf": [128, 128]},
+    "normalize_observations": True,
+    "n_critics": 1,
+}
+
+
+def choose(situation: Situation) -> dict[str, Any]:
+    """The defaults of settings by name, and the constants behind "auto": `model.settings.defaults`."""
+    kind = situation.kind
+    if situation.algorithm != "VAC":  # as in generation 1, but for the normalisation
+        chosen = format_1.choose(situation)
+        return chosen | {"policy_defaults": chosen["policy_defaults"] | {"normalize_observations": True}}
+    chosen = SHARED | SETTINGS[kind] | {"beta_factor": BETA, "ent_coef_factor": ENT_COEF[kind]}
+    chosen["policy_defaults"] = {} if kind == "table" else POLICY
+    if situation.given["formulation"] == "v":
+        chosen["policy_defaults"] = chosen["policy_defaults"] | {"n_critics": 1}
+    return chosen | situation.implied()
+
+
 # n_steps=None on logged data with continuous observations, where longer sums lean less on values that the
 # network has to guess. With discrete observations it is 1, which is unbiased for any logging policy.
 OFFLINE_N_STEPS = {"network": 8, "box": 3}
@@ -51,6 +82,7 @@ PAPER: dict[str, Any] = {
     "residual_mode": "flip",
     "beta": 30.0,
     "ent_coef": 0.0,
+    "learning_starts": 100,
     "batch_size": 1000,
     "train_freq": 8,
     "second_sample": "bff",
@@ -74,3 +106,17 @@ PAPER_POLICY: dict[str, dict[str, Any]] = {
 }
 # Learning rate times β. The paper runs no networks, so their figure is ours.
 PAPER_STEP = {"table": 30.0, "network": 0.01}
+
+
+def paper(kind: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `VAC.paper` for a "table" or a "network", under those that were `given`."""
+    settings = PAPER | given
+    if "learning_rate" not in settings:
+        if settings["beta"] == "auto":
+            raise ValueError("The paper's step size is tied to a fixed beta. Pass a learning_rate too.")
+        settings["learning_rate"] = PAPER_STEP[kind] / scheduled("beta", settings["beta"], 1.0, positive=True)
+    if settings.get("formulation") == "v":
+        settings.setdefault("v_baseline", False)
+    settings["policy_kwargs"] = PAPER_POLICY[kind] | (given.get("policy_kwargs") or {})
+    settings["replay_buffer_kwargs"] = {"sequential": True} | (given.get("replay_buffer_kwargs") or {})
+    return settings

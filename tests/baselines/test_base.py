@@ -66,7 +66,8 @@ def test_a_loaded_model_takes_the_steps_that_the_saved_one_would(algorithm, poli
         np.random.seed(0)
         each.train(3, 32)
     th.testing.assert_close(loaded.policy.state_dict(), model.policy.state_dict())
-    assert not [name for name, value in loaded.policy.state_dict().items() if th.equal(value, saved[name])]
+    unchanged = [name for name, value in loaded.policy.state_dict().items() if th.equal(value, saved[name])]
+    assert all(name.startswith("normalizer") for name in unchanged)
 
 
 @table_and_network

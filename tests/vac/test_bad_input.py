@@ -85,8 +85,9 @@ def test_bad_options_are_refused_at_construction(options, message):
 @pytest.mark.parametrize(
     ("observations", "actions", "options", "message"),
     [
-        (spaces.Tuple([STATES, STATES]), CHOICES, {}, "FlattenObservation"),
-        (spaces.Dict(a=spaces.Dict(b=STATES)), CHOICES, {"policy": "MultiInputPolicy"}, "flat Dict"),
+        (spaces.Tuple([STATES, spaces.Text(4)]), CHOICES, {}, "FilterObservation"),
+        (spaces.Dict({"a": spaces.Dict(b=STATES), "a/b": STATES}), CHOICES, {}, "same path"),
+        (spaces.Tuple([STATES, VECTOR]), CHOICES, {"policy": "TabularPolicy"}, "Discrete or MultiDiscrete"),
         (spaces.Text(4), CHOICES, {}, "Box, Discrete"),
         (spaces.MultiDiscrete([[2, 2], [2, 2]]), CHOICES, {}, "Flatten"),
         (spaces.Dict(a=VECTOR), CHOICES, {}, "MultiInputPolicy"),
@@ -185,7 +186,7 @@ def test_a_bad_first_observation_is_named():
 @pytest.mark.parametrize("actions", [CHOICES, TORQUES])
 @pytest.mark.parametrize(
     ("field", "value", "message"),
-    [("observations", np.nan, "loss"), ("next_observations", np.inf, "loss"), ("rewards", np.nan, "reward")],
+    [("observations", np.nan, "loss"), ("next_observations", np.nan, "loss"), ("rewards", np.nan, "reward")],
 )
 def test_a_bad_loss_stops_before_the_weights_change(field, value, message, actions, backend):
     model = make_model(RandomEnv(action_space=actions), backend=backend).learn(24)

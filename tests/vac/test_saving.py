@@ -95,7 +95,6 @@ def test_a_loaded_model_takes_the_updates_that_the_original_does(tmp_path, name)
     model.save_replay_buffer(tmp_path / "buffer")
     loaded = reloaded(model, env=model.env)
     loaded.load_replay_buffer(tmp_path / "buffer")
-    loaded.set_logger(model.logger)
     for each in (model, loaded):
         np.random.seed(3)
         each.train(2, 8)

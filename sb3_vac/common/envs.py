@@ -1,0 +1,137 @@
+"""Wrapping and stepping envs, and what a model needs to know about one."""
+
+import inspect
+from copy import copy, deepcopy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.preprocessing import is_image_space
+from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+
+from sb3_vac.inputs.nested import flatten_env
+from sb3_vac.inputs.spaces import parts_of
+
+_IMMUTABLE = (bool, int, float, str, np.generic, type(None))
+
+
+def step_envs(venv: DummyVecEnv) -> Any:
+    """`DummyVecEnv.step_wait` at a fraction of its cost, and right for an env that reuses its array."""
+    buffers, actions, infos = venv.buf_obs, venv.actions, []
+    plain = buffers.get(None)
+    for index, env in enumerate(venv.envs):
+        obs, venv.buf_rews[index], terminated, truncated, info = env.step(actions[index])
+        if info:
+            info = {
+                key: item if isinstance(item, _IMMUTABLE) else deepcopy(item) for key, item in info.items()
+            }
+            info["TimeLimit.truncated"] = truncated and not terminated
+        else:
+            info = {"TimeLimit.truncated": truncated and not terminated}
+        venv.buf_dones[index] = done = terminated or truncated
+        if done:
+            info["terminal_observation"] = deepcopy(obs)  # before the reset can overwrite it
+            obs, venv.reset_infos[index] = env.reset()
+        if plain is None:
+            venv._save_obs(index, obs)
+        else:
+            plain[index] = obs
+        infos.append(info)
+    venv.buf_infos = infos.copy()
+    observations = venv._obs_from_buf() if plain is None else plain.copy()
+    return observations, venv.buf_rews.copy(), venv.buf_dones.copy(), infos
+
+
+class LeanVecEnv(DummyVecEnv):
+    """What a model wraps a single env in."""
+
+    # An env that SB3 put in rgb_array mode. Some prepare pictures at every step, so until a picture is
+    # asked for, it steps with rendering off.
+    unwatched: gym.Env | None = None
+
+    def step_wait(self) -> Any:
+        env = self.unwatched
+        if env is None:
+            return step_envs(self)
+        mode, env.render_mode = env.render_mode, None
+        try:
+            return step_envs(self)
+        finally:
+            env.render_mode = mode
+
+    def get_images(self) -> Any:
+        self.unwatched = None
+        return super().get_images()
+
+
+def wrap_env(env: GymEnv, verbose: int, monitor_wrapper: bool) -> VecEnv:
+    wrapped: Any = BaseAlgorithm._wrap_env(flatten_env(env), verbose, monitor_wrapper)
+    if isinstance(env, VecEnv):
+        return wrapped
+    return BaseAlgorithm._wrap_env(LeanVecEnv([lambda: wrapped.unwrapped.envs[0]]))
+
+
+def spare_rendering(venv: VecEnv) -> None:
+    """For an env made from its id: step it as `gym.make(id)` would have, if that means without rendering."""
+    lean: Any = venv.unwrapped
+    env = lean.envs[0].unwrapped
+    default = inspect.signature(type(env).__init__).parameters.get("render_mode")
+    spec = gym.registry.get(getattr(env.spec, "id", ""))
+    if spec is None or spec.additional_wrappers or spec.kwargs.get("render_mode"):
+        return
+    if default is not None and default.default is None and vars(env).get("render_mode") == "rgb_array":
+        lean.unwatched = env
+
+
+def has_attribute(env: VecEnv, name: str) -> bool:
+    try:
+        return env.has_attr(name)
+    except NotImplementedError:  # a batched simulator has no envs to ask
+        return False
+
+
+def raw_space(space: spaces.Space, env: VecNormalize | None) -> spaces.Space:
+    """The space of what a buffer stores. `VecNormalize` declares images by their normalised bounds."""
+    if env is None or not env.norm_obs:
+        return space
+    if not isinstance(space, spaces.Dict):
+        inner = env.venv.observation_space
+        return inner if is_image_space(inner) and inner.shape == space.shape else space
+    # In a Dict it overwrites the env's own space, so only the arrays can tell.
+    seen = getattr(env.unwrapped, "buf_obs", None) or getattr(env, "old_obs", None)
+    parts = dict(space.spaces)
+    for key in env.norm_obs_keys or ():
+        shape = parts[key].shape or ()
+        if len(shape) == 3 and parts[key] == spaces.Box(-env.clip_obs, env.clip_obs, shape):
+            if not isinstance(seen, dict):
+                parts[key] = spaces.Box(-np.inf, np.inf, shape)
+            elif seen[key].dtype == np.uint8:
+                parts[key] = spaces.Box(0, 255, shape, np.uint8)
+    return space if parts == space.spaces else spaces.Dict(list(parts.items()))
+
+
+def same_but_for_bounds(first: spaces.Space, second: spaces.Space) -> bool:
+    def outline(part: spaces.Space) -> Any:
+        return part.shape if isinstance(part, spaces.Box) and not is_image_space(part) else part
+
+    return {key: outline(part) for key, part in parts_of(first).items()} == {
+        key: outline(part) for key, part in parts_of(second).items()
+    }
+
+
+def with_bounds_of(own: spaces.Space, other: spaces.Space) -> spaces.Space:
+    """`other`, with a Dict's parts in the order that the first layer has them."""
+    if not isinstance(own, spaces.Dict):
+        return other
+    ordered = copy(other)
+    ordered.spaces = {key: other[key] for key in own.spaces}  # type: ignore[attr-defined,index]
+    return ordered
+
+
+def lies_within(inner: spaces.Space, outer: spaces.Space) -> bool:
+    if not (isinstance(inner, spaces.Box) and isinstance(outer, spaces.Box) and inner.shape == outer.shape):
+        return inner == outer
+    return bool((inner.low >= outer.low).all() and (inner.high <= outer.high).all())

@@ -1,0 +1,87 @@
+"""A plain actor's forward pass in NumPy, where torch's cost per call would be most of the time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch as th
+from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
+from torch import nn
+from torch.nn.modules import module as torch_module
+
+_ZERO = np.zeros((), np.float32)
+_ACTIVATIONS: dict[type, Callable[..., Any]] = {
+    nn.ReLU: lambda rows: np.maximum(rows, _ZERO, out=rows),
+    nn.Tanh: lambda rows: np.tanh(rows, out=rows),
+}
+_FLATTENING = (FlattenExtractor, CombinedExtractor, nn.ModuleDict, nn.Flatten)
+
+
+class Watch:
+    """Notices when modules gain or lose a hook or a submodule, or their weights move to other memory.
+
+    Changes of a weight in place need no notice, since a view shows them.
+
+    :param parents: modules whose direct submodules are watched, and no more
+    """
+
+    def __init__(self, modules: list[nn.Module], parents: list[nn.Module]) -> None:
+        self._hooks = [torch_module._global_forward_hooks, torch_module._global_forward_pre_hooks]
+        self._hooks += [hooks for each in modules for hooks in (each._forward_hooks, each._forward_pre_hooks)]
+        self._children = [each._modules for each in (*parents, *modules) if each._modules]
+        self._weights = [each._parameters for each in modules if each._parameters]
+        self.hooked = any(self._hooks)
+        self._seen = [dict(children) for children in self._children], self._addresses()
+
+    def _addresses(self) -> list[int]:
+        return [weight.data_ptr() for own in self._weights for weight in own.values() if weight is not None]
+
+    def unchanged(self) -> bool:
+        return any(self._hooks) is self.hooked and (self._children, self._addresses()) == self._seen
+
+
+def view(weight: Any) -> np.ndarray | None:
+    """An array on the same memory, if the weight is an ordinary one on the CPU."""
+    plain = type(weight) is nn.Parameter and weight.device.type == "cpu" and weight.dtype == th.float32
+    return weight.detach().numpy() if plain else None
+
+
+def only_flattens(extractor: nn.Module) -> bool:
+    return all(type(module) in _FLATTENING for module in extractor.modules())
+
+
+class NumpyMlp:
+    """Linear layers and activations, on views of torch's weights."""
+
+    def __init__(self, layers: list[tuple[np.ndarray, np.ndarray, Callable[..., Any] | None]]) -> None:
+        self._layers = layers
+
+    @classmethod
+    def of(cls, modules: nn.Module) -> "NumpyMlp | None":
+        """None if `modules` holds anything else."""
+        layers: list[Any] = []
+        if type(modules) is not nn.Sequential:
+            return None
+        for module in modules:
+            if type(module) is nn.Linear:
+                weight, bias = view(module.weight), view(module.bias)
+                if weight is None or bias is None:
+                    return None
+                layers.append((weight.T, bias[None], None))
+            elif type(module) in _ACTIVATIONS and layers and layers[-1][2] is None:
+                layers[-1] = (*layers[-1][:2], _ACTIVATIONS[type(module)])
+            else:
+                return None
+        return cls(layers) if layers else None
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """`rows` are float32 features, or the int64 positions of the ones in one-hot features."""
+        for weight, bias, activation in self._layers:
+            if rows.dtype.kind == "f":
+                rows = rows.dot(weight)
+            else:
+                rows = weight[rows[:, 0]] if rows.shape[1] == 1 else weight[rows].sum(axis=1)
+            rows += bias
+            if activation is not None:
+                activation(rows)
+        return rows
