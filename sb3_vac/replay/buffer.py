@@ -280,9 +280,6 @@ class BFFReplayBuffer(ReplayBuffer):
             self._put_behavior_probs(rows, log.behavior_probs[order])
         self.pos, self.full = height % self.buffer_size, height == self.buffer_size
 
-    def _fill(self, log: Any, actions: np.ndarray) -> None:
-        self.fill(Rows(**{name: getattr(log, name) for name in Rows.__annotations__} | {"actions": actions}))
-
     def __getstate__(self) -> dict[str, Any]:
         derived = ("_borrower", "_auto_rule", "_index", "_running")
         return {name: value for name, value in self.__dict__.items() if name not in derived}

@@ -6,13 +6,13 @@ import numpy as np
 import torch as th
 
 from sb3_vac import objective
-from sb3_vac.inputs.spaces import Observations, map_observations
+from sb3_vac.inputs.spaces import map_observations
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.distributions import CategoricalActions, GaussianActions
 from sb3_vac.replay.batch import Batch
 from sb3_vac.updates.coefficients import NOT_FINITE, PULL_TO_DATA, Coefficients
 from sb3_vac.updates.stepping import step_if_finite
-from sb3_vac.updates.tensors import Minibatch, to_minibatches, to_tensor
+from sb3_vac.updates.tensors import Minibatch, to_minibatches
 
 
 class Losses(NamedTuple):
@@ -22,11 +22,6 @@ class Losses(NamedTuple):
     residuals: th.Tensor
     entropy: th.Tensor
     visits: tuple[th.Tensor, th.Tensor] | None = None  # of the critic's and the actor's table entries
-
-
-def actor_outputs(policy: VACPolicy, observations: Observations) -> np.ndarray:
-    with th.no_grad():
-        return policy.actor(policy.actor_features(to_tensor(observations, policy.device))).cpu().numpy()
 
 
 class AutogradUpdater:

@@ -212,21 +212,3 @@ def gradient_slopes(
                 d_logits[own + a] = (
                     weights[i] * probs[own + a] * (mean - q[place + a] + ent_coef[0] * logs[own + a])
                 )
-
-
-BAD_ACTOR = "The actor's output is NaN or infinite. Check its weights and the observations."
-
-
-def sample_columns(
-    logits: np.ndarray, masks: np.ndarray, offsets: np.ndarray, uniforms: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw one column for each row and action dimension. Also returns all the probabilities."""
-    if not np.isfinite(logits).all():
-        raise ValueError(BAD_ACTOR)
-    probs, columns = np.where(masks, logits, -np.inf) if len(masks) else logits.copy(), []
-    for d, part in enumerate(np.split(probs, offsets[1:-1], axis=1)):
-        part[:] = np.exp(part - part.max(axis=1, keepdims=True))
-        part /= part.sum(axis=1, keepdims=True)
-        totals = part.cumsum(axis=1)
-        columns.append(offsets[d] + (totals <= uniforms[:, d, None] * totals[:, -1:]).sum(axis=1))
-    return np.stack(columns, axis=1), probs
