@@ -23,6 +23,7 @@ from sb3_vac.offline.log import Log
 from sb3_vac.offline.recoding import recode
 from sb3_vac.offline.schema import Schema, variables_of
 from sb3_vac.offline.sources import array_format, find_file, from_arrays, load_arrays
+from sb3_vac.offline.summary import print_summary
 from sb3_vac.offline.tables import as_list, from_table, open_table
 
 __all__ = ["Log", "read_log"]
@@ -110,7 +111,7 @@ def read_log(
         if data.observation_space is not None and data.action_space is not None:
             log = _for_spaces(data, observation_space, action_space, schema)
             if verbose:
-                print(log.summary())
+                print_summary(log)
             return log
 
     found = None
@@ -123,7 +124,7 @@ def read_log(
         raise (found.explain(error) if found and found.explain else ValueError(*error.args)) from None
     inferred = found.explain is not None or observation_space is None or action_space is None
     if verbose or (verbose is None and (inferred or log.source.notes)):
-        print(log.summary())
+        print_summary(log)
     return log
 
 

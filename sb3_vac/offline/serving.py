@@ -19,6 +19,8 @@ class ServingMixin(ActorCriticAlgorithm):
 
     log_schema: dict[str, Any] | None = None
     """The columns and labels of the log that the model learned from."""
+    episodes_seen: str | None = None
+    """Hashes of the episodes that the model learned from, which `sb3-vac evaluate` leaves out."""
     _saved_with_masks = False
 
     def predict(

@@ -1,5 +1,6 @@
 """Say what a log holds and how it was read."""
 
+import sys
 import textwrap
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,11 @@ def summarize(log: "Log") -> str:
             textwrap.fill(printable(text), 110, initial_indent=start, subsequent_indent=" " * len(start))
         )
     return "\n".join(lines)
+
+
+def print_summary(log: "Log") -> None:
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # not every console has every label's letters
+    print(summarize(log).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def printable(text: str) -> str:

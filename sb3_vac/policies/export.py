@@ -128,6 +128,8 @@ def export_policy(
     target.parent.mkdir(parents=True, exist_ok=True)
     with _quietly(), replacing(target) as partial:
         traced = th.export.export(program, tuple(inputs), dynamic_shapes=tuple(shapes), strict=False)
+        for node in traced.graph.nodes:  # these name folders of the machine that made the file
+            node.meta.pop("stack_trace", None)
         if target.suffix.lower() == ".pt2":
             with partial.open("wb") as file:
                 th.export.save(traced, file, extra_files={METADATA_KEY: described})

@@ -1,0 +1,46 @@
+"""`sb3-vac export`: write a model's policy as ONNX or a torch program."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from sb3_vac.cli import logs
+from sb3_vac.cli.text import show
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="sb3-vac export",
+        description="Write a model's deterministic policy as a file that runs without sb3-vac.",
+        epilog="Example: sb3-vac export visits_model.zip policy.onnx",
+    )
+    logs.add_model_argument(parser)
+    parser.add_argument(
+        "file", metavar="FILE", type=Path, help="ends in .onnx, or in .pt2 for a torch program"
+    )
+    parser.add_argument(
+        "--action-masks",
+        action=argparse.BooleanOptionalAction,
+        help="take masks as the last input (default: if the model learned with masks)",
+    )
+    return logs.run(parser, argv, _export)
+
+
+def _export(args: argparse.Namespace) -> None:
+    path = logs.check_output(args.file, args.model)
+    with logs.stages(2, args.quiet) as begin:
+        begin("loading the model")
+        from sb3_vac.offline.frames import describe
+        from sb3_vac.offline.schema import show_labels
+        from sb3_vac.policies.export import check_target
+
+        check_target(path)
+        model = logs.load_model(args)
+        begin("exporting")
+        model.export(path, args.action_masks)
+    show(f"Wrote {path}: a batch from {model.observation_space} in, a batch from {model.action_space} out.")
+    if described := describe(model.log_schema, model.observation_space, model.action_space):
+        show(f"Each observation holds {show_labels(described['observation_entries'])}.")
+        for name, labels in described["action_labels"].items():
+            show(f"{name!r} is a position, from 0, in {show_labels(labels)}.")
+        show("The file's metadata has these names in full, under the key sb3_vac.")

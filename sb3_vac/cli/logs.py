@@ -1,0 +1,199 @@
+"""What `fit`, `evaluate` and `export` share: a log's flags, loading a model, progress and errors."""
+
+import argparse
+import os
+import pickle
+import re
+import sys
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tqdm import tqdm
+
+from sb3_vac.cli.text import show
+
+if TYPE_CHECKING:
+    from sb3_vac.offline import Log
+    from sb3_vac.vac import VAC
+
+_LISTS = {
+    "observations": "what was known before each decision (default: obs_0, obs_1, ...)",
+    "actions": "what was decided (default: action)",
+    "next_observations": "(default: next_NAME for each, or else the following row)",
+    "action_masks": "which actions were allowed (default: action_mask_0, ...)",
+    "categories": "observation or action columns whose numbers are names, not quantities",
+}
+_COLUMNS = {
+    "rewards": "(default: reward)",
+    "episode_id": "what the rows of one episode share (default: episode_id)",
+    "time": "steps or dates to sort each episode by; false for none (default: step, time, date, ...)",
+    "terminations": "true where an episode ended for good (default: terminated)",
+    "truncations": "true where an episode was cut short (default: truncated)",
+    "behavior_probs": "the probability of the logged action, if known",
+}
+_LAYOUT = ("encoding", "separator", "decimal", "sheet")
+_OPTIONS = (*_LISTS, *_COLUMNS, *_LAYOUT, "last_rows", "max_bytes")
+
+
+def _flag(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
+
+
+def add_log_arguments(parser: argparse.ArgumentParser, description: str) -> None:
+    parser.add_argument("log", metavar="LOG", type=Path, help="a CSV, TSV, Parquet, Excel, HDF5 or .npz file")
+    add = parser.add_argument_group("reading the log", description).add_argument
+    for option, text in _LISTS.items():
+        add(_flag(option), nargs="+", action="extend", metavar="COLUMN", help=text)
+    for option, text in _COLUMNS.items():
+        add(_flag(option), metavar="COLUMN", help=text)
+    add("--last-rows", choices=["terminated", "truncated"], help="how an episode ended if no flag says so")
+    for option in _LAYOUT:
+        add(_flag(option), help="(default: detected)")
+    add("--max-bytes", type=float, help="most that the file may unpack to (default: 4 GiB)")
+
+
+def add_model_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", type=Path, help="a saved VAC model; open only those you trust"
+    )
+    parser.add_argument(
+        "--vec-normalize", type=Path, metavar="FILE", help="the model's saved VecNormalize, if it had one"
+    )
+
+
+def read(args: argparse.Namespace, like: Any = None) -> "Log":
+    """Read the log that the flags describe."""
+    from sb3_vac.offline import read_log
+
+    options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
+    for name, value in options.items():
+        if name in _LISTS and len(value) == 1:
+            options[name] = value[0].split(",") if "," in value[0] else value[0]
+        elif name in _COLUMNS and value.lower() == "false":
+            options[name] = False
+    log = read_log(args.log, like=like, verbose=False, **options)
+    return replace(log, source=replace(log.source, notes=[with_flags(note) for note in log.source.notes]))
+
+
+def load_model(args: argparse.Namespace) -> "VAC":
+    path = args.model.expanduser()
+    path = path if path.is_file() or not Path(f"{path}.zip").is_file() else Path(f"{path}.zip")
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"There is no model {path}. `sb3-vac fit` writes one, and so does model.save()."
+        )
+    data = b""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            data = archive.read("data") if "data" in archive.namelist() else b""
+    if b'"residual_mode"' not in data:
+        raise ValueError(f"{path} is not a saved VAC model. Give the .zip that `sb3-vac fit` wrote, first.")
+
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    from sb3_vac.offline import SpacesOnlyEnv
+    from sb3_vac.vac import VAC
+
+    model = VAC.load(path, device="cpu", buffer_size=1)
+    if args.vec_normalize is not None:
+        with args.vec_normalize.expanduser().open("rb") as file:
+            normalizer = pickle.load(file)
+        if not isinstance(normalizer, VecNormalize):
+            raise ValueError(f"{args.vec_normalize} is not a saved VecNormalize.")
+        normalizer.set_venv(DummyVecEnv([lambda: SpacesOnlyEnv(model.observation_space, model.action_space)]))
+        normalizer.training, model._vec_normalize_env = False, normalizer
+    elif model._last_original_obs is not None:
+        raise ValueError(f"{path} was trained under VecNormalize. Pass its statistics with --vec-normalize.")
+    return model
+
+
+def check_output(path: Path, *inputs: Path) -> Path:
+    """Fail before the work, not after it."""
+    path = path.expanduser()
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Give the name of a file.")
+    if any(path.resolve() == other.expanduser().resolve() for other in inputs):
+        raise ValueError(f"{path} is needed by this command, and would be overwritten. Choose another name.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise ValueError(f"{path} cannot be written, because {folder} is not a folder that you may write in.")
+    return path
+
+
+@contextmanager
+def stages(count: int, quiet: bool) -> Iterator[Callable[[str], None]]:
+    """A progress bar over steps that cannot report their own. Call what it yields as each begins."""
+    layout = "{desc}: {bar:20} {n_fmt}/{total_fmt} [{elapsed}]"
+    with tqdm(total=count, desc="starting", bar_format=layout, disable=quiet, leave=False) as bar:
+        started = 0
+
+        def begin(name: str) -> None:
+            nonlocal started
+            bar.n, started = started, started + 1
+            bar.set_description_str(name)
+
+        yield begin
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Collect the library's warnings, to show as plain sentences once the block ends."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield messages
+    messages += dict.fromkeys(
+        with_flags(str(w.message)) for w in caught if issubclass(w.category, UserWarning)
+    )
+    for message in messages:
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def show_figures(estimate: Any) -> None:
+    from sb3_vac.offline.report import figures, verdict
+
+    show(*(f"  {name + ':':<23}{text}" for name, text in figures(estimate)), verdict(estimate))
+
+
+def with_flags(message: str) -> str:
+    """The library's advice names arguments, which are flags here."""
+    options = "|".join(_OPTIONS)
+    message = re.sub(
+        rf"\b([Ss]et|setting|[Pp]ass|Leave|[Ll]ist[\w ]* in|check) `({options})`(?: and `({options})`)?",
+        lambda found: f"{found[1]} {_flag(found[2])}" + (f" and {_flag(found[3])}" if found[3] else ""),
+        message,
+    )
+    message = re.sub(
+        r"^`(encoding|separator|sheet|decimal|categories|last_rows)`", lambda found: _flag(found[1]), message
+    )
+    message = re.sub(r"\bdecimal='(.)'", r"--decimal '\1'", message).replace("max_bytes", "--max-bytes")
+    return message.replace("`encoding` sets", "--encoding sets")
+
+
+def run(
+    parser: argparse.ArgumentParser, argv: Sequence[str] | None, work: Callable[[argparse.Namespace], None]
+) -> int:
+    """Return 0, or 2 on bad input, or 130 if interrupted."""
+    parser.add_argument("--quiet", action="store_true", help="show no progress bars")
+    args = parser.parse_args(argv)
+    try:
+        work(args)
+    except (
+        ValueError,
+        OSError,
+        ImportError,
+        MemoryError,
+        zipfile.BadZipFile,
+        pickle.UnpicklingError,
+    ) as error:
+        print(f"{parser.prog}: error: {with_flags(str(error)) or 'out of memory'}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(f"{parser.prog}: interrupted; earlier files are as they were.", file=sys.stderr)
+        return 130
+    return 0
