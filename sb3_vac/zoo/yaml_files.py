@@ -109,6 +109,23 @@ _Loader.add_implicit_resolver(
 def read_yaml(path: Path) -> tuple[Any, dict[tuple[str, str], int]]:
     """The file's data, and the line of each key of each entry."""
     lines = _read_lines(path)
+    tabbed = [number for number, line in enumerate(lines, 1) if re.match(r" *\t\s*[^#\s]", line)]
+    spaced = [len(found[1]) for line in lines if (found := re.match(r"( +)[^#\s]", line))]
+    # Among lines indented with spaces, a tab may stand for one level or for four columns.
+    readings, errors = [], []
+    for width in dict.fromkeys([4, min(*spaced, 8)] if tabbed and spaced else [4]):
+        try:
+            readings.append(_parse(path, [line.expandtabs(width) for line in lines]))
+        except ConfigError as error:
+            errors.append(error)
+    if not readings:
+        raise errors[0]
+    if len(readings) > 1 and repr(readings[0][0]) != repr(readings[1][0]):
+        raise ConfigError(f"{path}, line {tabbed[0]}: the depth of this tab is unclear. Indent with spaces.")
+    return readings[0]
+
+
+def _parse(path: Path, lines: list[str]) -> tuple[Any, dict[tuple[str, str], int]]:
     text = "\n".join(lines)
     try:
         loader = _Loader(text)
@@ -141,7 +158,7 @@ def _read_lines(path: Path) -> list[str]:
     if len(raw) > MAX_BYTES:
         raise ConfigError(f"{path} is past the limit of {MAX_BYTES:,} bytes. Is it a config file?")
     encoding = next((name for marks, name in _ENCODINGS.items() if raw.startswith(marks)), "utf-8")
-    lines = raw.decode(encoding, errors="replace").translate(_TYPOGRAPHY).expandtabs(4).splitlines()
+    lines = raw.decode(encoding, errors="replace").translate(_TYPOGRAPHY).splitlines()
     for number, line in enumerate(lines, 1):
         # Text in a legacy code page does no harm in a comment.
         if re.search("[\0\ufffd]", line.partition("#")[0]):

@@ -60,10 +60,11 @@ def load(tmp_path):
         TYPED.encode("utf-32"),
         TYPED.encode("cp1252"),
         TYPED.replace("  ", "\t"),
+        TYPED.replace("  ", "\t", 1),
         TYPED.replace(" ", "\u00a0").replace('"1e4"', "\u201c1e4\u201d"),
         TYPED.replace("CartPole", "cartpole"),
     ],
-    ids=["plain", "bom-crlf", "utf16", "utf32", "cp1252", "tabs", "pasted", "lowercase-id"],
+    ids=["plain", "bom-crlf", "utf16", "utf32", "cp1252", "tabs", "one-tab", "pasted", "lowercase-id"],
 )
 def test_reads_a_config_as_people_type_it(load, content):
     hyperparams = load(content)
@@ -116,6 +117,7 @@ def test_a_bad_value_names_its_file_line_and_key(load, line):
     ("content", "message"),
     [
         ("", "no entries"),
+        ("default:\n  env_kwargs:\n    n: 5\n\tgamma: 0.9", "line 4: the depth of this tab"),
         ("gamma: 0.9", "indented under a line `CartPole-v1:`"),
         ("CartPole-v0:\n  gamma: 0.9", "Did you mean CartPole-v0"),
         ("CartPole-v1:\ngamma: 0.9", "must have indented"),

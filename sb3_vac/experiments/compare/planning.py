@@ -67,7 +67,7 @@ def plan(args: Request, command: str) -> Comparison:
         try:
             code = code_fingerprint(variant.algo, task)
         except CompareError:
-            if not args.report_only:  # a report needs no algorithm
+            if not (args.report_only or variant.label in args.keep):  # stored runs need no algorithm
                 raise
             code = None
         runs = [
