@@ -157,8 +157,7 @@ class CollectingAlgorithm(SharedSettings):
         if masks is not None:
             self._masks = self._read_masks()
         replay_buffer.add(previous, following, buffer_action, reward, dones, infos)
-        if (moments := self.policy.normalizer) is not None:
-            moments.observe(previous, len(dones), self._scaled_by_env())
+        self.policy.observe(previous, len(dones), self._scaled_by_env())
         self._last_obs, self._last_original_obs = new_obs, raw
         self._step_unstored = False
         if isinstance(replay_buffer, BFFReplayBuffer):

@@ -1,6 +1,9 @@
 """Turn the actor's outputs into the actions that collect experience."""
 
+import math
+from bisect import bisect
 from collections.abc import Callable
+from itertools import accumulate
 
 import numpy as np
 
@@ -11,6 +14,15 @@ BAD_ACTOR = (
     "The actor's outputs are NaN or infinite, so no action was sent to the env. Load an earlier checkpoint, "
     "and lower the learning rate."
 )
+
+
+def _draw(logits: list[float]) -> int:
+    """A draw from one small softmax, where Python is several times faster than NumPy."""
+    if not math.isfinite(sum(logits)):
+        raise ValueError(BAD_ACTOR)
+    top = max(logits)
+    totals = list(accumulate([math.exp(logit - top) for logit in logits]))
+    return bisect(totals, np.random.random() * totals[-1], hi=len(totals) - 1)
 
 
 class Explorer:
@@ -25,6 +37,8 @@ class Explorer:
         self._actions, self._n_envs, self._max_repeat = actions, n_envs, max_repeat
         self._held: dict[int, tuple[np.ndarray, int]] = {}  # env: its action, and the steps left
         self._outputs: np.ndarray | None = None
+        one_choice = isinstance(actions, CategoricalActions) and len(actions.sizes) == 1
+        self._is_tiny = n_envs == 1 and one_choice and actions.width < 32
 
     def end_episode(self, env: int) -> None:
         self._held.pop(env, None)
@@ -41,9 +55,11 @@ class Explorer:
                 return chosen
         else:
             raw = self._outputs = outputs()
-            if not all_finite(raw):
+            if self._is_tiny and masks is None:
+                chosen = np.array([[_draw(raw.tolist()[0])]])
+            elif not all_finite(raw):
                 raise ValueError(BAD_ACTOR)
-            if isinstance(self._actions, CategoricalActions):
+            elif isinstance(self._actions, CategoricalActions):
                 chosen = self._actions.best_columns(raw + np.random.gumbel(size=raw.shape), masks)
             else:
                 noise = np.random.standard_normal((len(raw), self._actions.dimensions))

@@ -96,6 +96,8 @@ class Categories:
         if isinstance(values, dict):
             values = np.hstack([values[key].reshape(-1, size) for key, size in self.dimensions.items()])
         ranks = np.ascontiguousarray(values, dtype=np.int64).reshape(-1, len(self.sizes))
+        if ranks.size == 1 and not self._shifted and 0 <= ranks.item() < self.width:  # one env's Discrete
+            return ranks.copy()
         if self._shifted:
             ranks = ranks - self.starts
         # Kernels index with these and check no bounds. Read as unsigned, a negative rank is a huge one.

@@ -1,7 +1,7 @@
 """What the network and table policies have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,11 @@ class VACPolicy(BasePolicy):
         self.normalizer = normalizer
         self._encoder = Encoder(self.observation_space, self.normalize_images, normalizer)
         self._shortcut: tuple[Watch, Callable[[Any], np.ndarray] | None] | None = None
+
+    def observe(self, observations: Observations, rows: int, skip: Collection[str | None] = ()) -> None:
+        """Let collected observations move the normalisation, if there is any. See `Normalizer.observe`."""
+        if (normalizer := self._modules.get("normalizer")) is not None:  # quicker than the attribute
+            normalizer.observe(observations, rows, skip)  # type: ignore[operator]
 
     def encode(self, observations: Observations) -> np.ndarray:
         """A batch as C-contiguous float32 (N, features): one-hot or normalised, flattened and joined.

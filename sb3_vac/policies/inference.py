@@ -28,16 +28,23 @@ class Watch:
     def __init__(self, modules: list[nn.Module], parents: list[nn.Module]) -> None:
         self._hooks = [torch_module._global_forward_hooks, torch_module._global_forward_pre_hooks]
         self._hooks += [hooks for each in modules for hooks in (each._forward_hooks, each._forward_pre_hooks)]
-        self._children = [each._modules for each in (*parents, *modules) if each._modules]
-        self._weights = [each._parameters for each in modules if each._parameters]
+        members = [each._modules for each in (*parents, *modules)] + [each._parameters for each in modules]
+        self._members = [own for own in members if own]
+        self._seen = [dict(own) for own in self._members]
+        self._weights = [weight for each in modules for weight in each.parameters(recurse=False)]
+        self._addresses = list(map(th.Tensor.data_ptr, self._weights))
         self.hooked = any(self._hooks)
-        self._seen = [dict(children) for children in self._children], self._addresses()
-
-    def _addresses(self) -> list[int]:
-        return [weight.data_ptr() for own in self._weights for weight in own.values() if weight is not None]
 
     def unchanged(self) -> bool:
-        return any(self._hooks) is self.hooked and (self._children, self._addresses()) == self._seen
+        try:
+            same = self._members == self._seen  # by identity, as long as it holds
+        except RuntimeError:  # two tensors were compared
+            return False
+        return (
+            same
+            and any(self._hooks) is self.hooked
+            and list(map(th.Tensor.data_ptr, self._weights)) == self._addresses
+        )
 
 
 def view(weight: Any) -> np.ndarray | None:

@@ -112,7 +112,6 @@ class Normalizer(nn.Module):
         goals = all(key in boxes for key in _GOALS) and len({boxes[key].shape for key in _GOALS}) == 1
         self._sources = {key: _GOALS if goals and key in _GOALS else (key,) for key in boxes}
         self._waiting: list[Any] = []
-        self._rows_to_wait = 0
         self.count = 0  # observations merged so far
 
     def forward(self, obs: Any) -> Any:
@@ -132,18 +131,16 @@ class Normalizer(nn.Module):
     def observe(self, observations: Observations, rows: int, skip: Collection[str | None] = ()) -> None:
         """`update`, put off until enough rows are waiting to be worth it. Keeps a reference to them."""
         self._waiting.append(observations)
-        self._rows_to_wait -= rows
-        if self._rows_to_wait > 0:
+        if len(self._waiting) * rows < min(self.count // 4, 512):
             return
         waiting, self._waiting = self._waiting, []
         if isinstance(observations, dict):
             self.update({key: np.concatenate([each[key] for each in waiting]) for key in self.by_key}, skip)
         else:
             self.update(np.concatenate(waiting), skip)
-        self._rows_to_wait = min(self.count // 4, 512)
 
     def get_extra_state(self) -> th.Tensor:
         return th.tensor([self.count], dtype=th.float64)
 
     def set_extra_state(self, state: th.Tensor) -> None:
-        self.count, self._waiting, self._rows_to_wait = int(state.item()), [], 0
+        self.count, self._waiting = int(state.item()), []

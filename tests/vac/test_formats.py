@@ -8,12 +8,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from stable_baselines3.common.save_util import load_from_pkl
 
-from sb3_vac import VAC
+from sb3_vac import NPG, VAC, DiscreteSAC
+from sb3_vac.settings import resolving
+from tests.fixtures import write_more_fixtures as more
 from tests.fixtures.write_fixtures import MODELS, SETTINGS, STEPS
-from tests.helpers import assert_same_state, assert_trains, both_backends, learned
+from tests.helpers import MaskedEnv, assert_same_state, assert_trains, both_backends, learned
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "format_1"
+MORE = FOLDER.with_name("format_1_more")
 # SB3 only warns about a setting that it cannot unpickle.
 pytestmark = pytest.mark.filterwarnings("error:Could not deserialize")
 every_model = pytest.mark.parametrize("name", MODELS)
@@ -62,6 +66,73 @@ def test_a_model_goes_on_learning_from_its_buffer(name, backend):
         np.testing.assert_array_equal(getattr(buffer, field), expected)
     assert_trains(model, lambda: model.learn(8, reset_num_timesteps=False))
     assert model.num_timesteps == STEPS + 8
+
+
+def algorithm_of(name):
+    return {"vac": VAC, "sac": DiscreteSAC, "npg": NPG}[name[:3]]
+
+
+def assert_as_written(name, policy, state):
+    """Compare with what `write_more_fixtures` noted. Returns the saved buffer and the noted keys."""
+    buffer = load_from_pkl(MORE / f"{name}_buffer.pkl")
+    with np.load(MORE / f"{name}_expected.npz") as expected:
+        np.testing.assert_array_equal(buffer.rewards, expected["rewards"])
+        found = policy.predict(more.stored_states(buffer), deterministic=True)[0]
+        np.testing.assert_allclose(found, expected["predictions"], atol=1e-5)
+        for key, value in state.items():
+            assert value.sum(dtype=np.float64) == pytest.approx(expected[f"sum/{key}"]), key
+        return buffer, {key.removeprefix("sum/") for key in expected if key.startswith("sum/")}
+
+
+@pytest.fixture
+def other_defaults(monkeypatch):
+    """As if a later release had changed every default."""
+    choose = resolving.GENERATIONS[2]
+    changed = {"learning_rate": 0.123, "learning_starts": 7, "batch_size": 9, "bootstrap_grad_weight": 0.9}
+    changed |= {
+        "train_freq": 3,
+        "n_steps": 2,
+        "tau": 0.5,
+        "policy_defaults": {"net_arch": [3], "n_critics": 2},
+    }
+    monkeypatch.setitem(resolving.GENERATIONS, 2, lambda situation: choose(situation) | changed)
+
+
+@pytest.mark.parametrize("name", [name for name in more.MODELS if name != "vac_cnn"])
+def test_a_model_keeps_its_settings_when_defaults_change_and_it_is_saved_again(
+    name, other_defaults, tmp_path
+):
+    algorithm, settings = algorithm_of(name), json.loads((MORE / "settings.json").read_text())[name]
+    model = algorithm.load(MORE / f"{name}_model.zip", device="cpu")
+    model.save(tmp_path / "model")
+    again = algorithm.load(tmp_path / "model", more.MODELS[name][2](), device="cpu")
+    for each in (model, again):
+        assert {key: value for key, value in more.settings_of(each).items() if key in settings} == settings
+        assert assert_as_written(name, each.policy, learned(each))[1] == learned(each).keys()
+    again.load_replay_buffer(MORE / f"{name}_buffer.pkl")
+    assert_trains(again, lambda: again.learn(8, reset_num_timesteps=False))
+    assert again.policy.normalizer is None
+
+
+@pytest.mark.parametrize("name", more.MODELS)
+def test_a_policy_and_a_buffer_of_each_kind_open_whole(name):
+    policy_class = algorithm_of(name).policy_aliases[more.MODELS[name][1]]
+    policy = policy_class.load(MORE / f"{name}_policy.pth", device="cpu")
+    state = {key: value.numpy() for key, value in policy.state_dict().items()}
+    buffer, keys = assert_as_written(name, policy, state)
+    assert state.keys() == {key for key in keys if "/" not in key}
+    if name in ("vac_states", "sac_table"):
+        np.testing.assert_array_equal(buffer.action_masks, MaskedEnv().table[buffer.observations[..., 0]])
+
+
+def test_what_a_format_1_model_was_given_is_told_from_its_defaults():
+    model = VAC.load(MORE / "vac_default_model.zip", behavior="uniform", train_freq=1)
+    assert (model.n_steps, model.exploration_eps, model.gradient_steps) == (1, 0, 1)
+    paper = VAC.load(MORE / "vac_paper_model.zip", behavior="policy")
+    assert all(map(paper.settings.is_given, ("n_steps", "batch_size", "learning_rate", "train_freq")))
+    assert not any(
+        map(VAC.load(MORE / "vac_table_model.zip").settings.is_given, ("learning_rate", "train_freq"))
+    )
 
 
 def contents(path):
