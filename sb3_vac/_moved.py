@@ -26,7 +26,7 @@ MOVED = {
     "kernels.paper_updates": "experiments.paper.update_kernels",
     "kernels.paper_walk": "experiments.paper.walk_kernels",
     "kernels.lookahead": "replay.lookahead",
-    "kernels.networks": "updates.network_kernel",
+    "kernels.networks": "updates.compiled",
     "kernels.gaussian": "updates.gaussian_kernel",
     "kernels.tables": "updates.table_kernel",
     "kernels.residuals": "updates.residual_kernel",

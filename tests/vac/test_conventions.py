@@ -154,6 +154,9 @@ def test_nested_observations_are_learned_saved_and_acted_on(algorithm, policy, s
     model = algorithm(policy, make(), **small_settings(policy))
     assert_trains(model, lambda: model.learn(32))
     randomize(model.policy)
+    for name, weight in model.policy.named_parameters():
+        if name.endswith("bias"):  # so that the observation decides
+            weight.data.zero_()
     model.save(tmp_path / "model")
     model.policy.save(tmp_path / "policy")
     space.seed(0)
