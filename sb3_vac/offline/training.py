@@ -14,6 +14,8 @@ from tqdm.auto import tqdm
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.replay.buffer import BFFReplayBuffer
 
+_MOST_STEPS_A_CALL = 50
+
 
 class SpacesOnlyEnv(gym.Env):
     """Stands in where SB3 wants an env only for its spaces."""
@@ -39,6 +41,8 @@ def train_on_buffer(
     progress_bar: bool,
 ) -> None:
     """`learn()` with a gradient step in place of each env step, so callbacks and schedules work as usual."""
+    # Where no callback needs each step, one `train()` takes several. Schedules still move in 100 steps.
+    together = 1 if callback else min(max(gradient_steps // 100, 1), _MOST_STEPS_A_CALL)
     if reset_num_timesteps:
         model.num_timesteps = 0
     model._num_timesteps_at_start, model.start_time = model.num_timesteps, time.time_ns()
@@ -62,14 +66,22 @@ def train_on_buffer(
                 warnings.filterwarnings("ignore", "Training and eval env are not of the same type")
             callback = model._init_callback(callback)
         callback.on_training_start({"self": model, "total_timesteps": total_timesteps}, globals())
-        for step in tqdm(range(1, gradient_steps + 1), disable=not progress_bar, unit="update"):
-            model._update_current_progress_remaining(model.num_timesteps, total_timesteps)
-            model.train(1, model.batch_size)
-            model.num_timesteps += 1
-            if not callback.on_step():
-                break
-            if log_interval is not None and (step % log_interval == 0 or step == gradient_steps):
-                model.dump_logs()
+        with tqdm(total=gradient_steps, disable=not progress_bar, unit="update") as bar:
+            step = 0
+            while step < gradient_steps:
+                count = min(together, gradient_steps - step)
+                if log_interval is not None:
+                    count = min(count, log_interval - step % log_interval)
+                model._update_current_progress_remaining(model.num_timesteps, total_timesteps)
+                model.train(count, model.batch_size)
+                model.num_timesteps += count
+                step += count
+                bar.update(count)
+                if not callback.on_step():
+                    break
+                if log_interval is not None and (step % log_interval == 0 or step == gradient_steps):
+                    model.logger.record("train/conservatism", getattr(model, "_conservatism", 0.0))
+                    model.dump_logs()
         callback.on_training_end()
     finally:
         model.env, model.replay_buffer = own_env, own_buffer

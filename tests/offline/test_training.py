@@ -14,7 +14,6 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
 
 from sb3_vac import VAC
-from sb3_vac.settings import defaults
 from tests.helpers import (
     CHOICES,
     IMAGE,
@@ -137,6 +136,7 @@ def test_a_shuffled_log_borrows_nothing(log):
         ({}, {"gradient_steps": -1}, "gradient_steps"),
         ({}, {"log_interval": 0}, "log_interval"),
         ({}, {"conservatism": -1.0}, "conservatism"),
+        ({}, {"conservatism": "high"}, "'auto' or a number"),
     ],
 )
 def test_bad_input_leaves_the_model_as_it_was(log, damage, options, message):
@@ -190,7 +190,7 @@ def test_an_interruption_gives_the_model_its_env_and_buffer_back(log):
 
 @pytest.mark.parametrize(
     ("space", "n_steps", "used"),
-    [(STATES, None, 1), (VECTOR, None, defaults.OFFLINE_N_STEPS["network"]), (STATES, 3, 3), (VECTOR, 3, 3)],
+    [(STATES, None, 1), (VECTOR, None, 8), (STATES, 3, 3), (VECTOR, 3, 3)],
 )
 def test_a_log_has_its_own_default_n_steps_unless_the_user_chose(space, n_steps, used):
     model, seen = offline_model(space, n_steps=n_steps), []
@@ -234,3 +234,46 @@ def test_conservatism_keeps_the_policy_near_a_narrow_log(log, actions, logged):
         model.learn_offline(narrow, 150, conservatism=conservatism)
         distances.append(np.abs(model.predict(log["observations"], deterministic=True)[0] - logged).mean())
     assert distances[1] < 0.2 < distances[0]
+
+
+def test_without_a_callback_updates_are_taken_together_and_logs_keep_their_steps(tmp_path, log, monkeypatch):
+    model, counts, train = offline_model(), [], VAC.train
+    monkeypatch.setattr(
+        VAC, "train", lambda self, count, size: counts.append(count) or train(self, count, size)
+    )
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    model.learn_offline(log, 410, log_interval=150, conservatism=0.5)
+    rows = pd.read_csv(tmp_path / "progress.csv")
+    assert rows["time/total_timesteps"].tolist() == [150, 300, 410]
+    assert set(rows["train/conservatism"]) == {0.5}
+    assert (max(counts), sum(counts), model._n_updates) == (4, 410, 410)
+
+
+def test_each_call_has_its_own_falling_step_size_and_leaves_the_online_settings(tmp_path, log):
+    model, rates = offline_model(learning_rate=None), []
+    before = repr(model.settings.resolved)
+    callback = EachStep(lambda model: rates.append(model.policy.critic.optimizer.param_groups[0]["lr"]))
+    for _ in range(2):
+        model.learn_offline(log, 4, [callback, CheckpointCallback(2, tmp_path)], reset_num_timesteps=False)
+    assert rates == pytest.approx([1e-3, 7.5e-4, 5e-4, 2.5e-4] * 2)
+    assert repr(model.settings.resolved) == before
+    assert VAC.load(tmp_path / "rl_model_2_steps").ent_coef == "auto"
+
+
+@pytest.mark.parametrize(
+    ("policy", "observations", "actions"),
+    [
+        ("MlpPolicy", VECTOR, CHOICES),
+        ("MlpPolicy", VECTOR, spaces.Box(-2, 2, (1,))),
+        ("TabularPolicy", STATES, CHOICES),
+    ],
+)
+def test_from_log_infers_the_spaces_and_goes_on_with_the_env(policy, observations, actions):
+    env = RandomEnv(observations, actions)
+    log = random_log(env, 200)
+    model = VAC.from_log(policy, log, gamma=0.9, **small_settings(policy))
+    assert (model.gamma, model.observation_space.shape) == (0.9, observations.shape)
+    assert_trains(model, lambda: model.learn_offline(log, 3))
+    model.set_env(env)
+    assert_trains(model, lambda: model.learn(20))
+    assert model.replay_buffer.size() >= 220
