@@ -77,7 +77,8 @@ def main() -> None:
                     apart(measure, path, reader, args.repeats) for reader in ("pandas", "ours")
                 )
             print(
-                f"| {kind} | {rows:,} | {base:.2f} | {ours:.2f} | {ours / base:.2f} | {base_memory:,.0f} | {memory:,.0f} |",
+                f"| {kind} | {rows:,} | {base:.2f} | {ours:.2f} | {ours / base:.2f} "
+                f"| {base_memory:,.0f} | {memory:,.0f} |",
                 flush=True,
             )
 

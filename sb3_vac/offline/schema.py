@@ -67,7 +67,9 @@ def _unknown(variable: Variable) -> str:
 def read_variable(table: Table, column: str, variable: Variable, optional: np.ndarray | None = None) -> Any:
     """The column's values as `variable` encodes them. Optional rows that are empty get any value."""
     if variable.labels is None:
-        return (table.nested(column) if variable.nested else None) or table.numbers(column, optional=optional)
+        return (table.nested(column) if variable.nested else None) or table.numbers(
+            column, optional=optional, widen=False
+        )
     codes, labels = table.labels(column, optional)
     positions = np.append(match_labels(labels, variable.labels), 0)[codes]
     table.refuse(column, positions < 0, _unknown(variable))

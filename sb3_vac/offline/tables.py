@@ -1,6 +1,7 @@
 """Find a log's parts among a table's columns, and encode them."""
 
 import re
+import unicodedata
 from itertools import pairwise
 from typing import Any
 
@@ -202,8 +203,13 @@ def _describe(table: Table, column: str, is_category: bool, following: str | Non
             f"holds dates or numbers with units, such as {show_labels(numeric[:2])}. "
             "Make them plain numbers, or list the column in `categories` if they are names.",
         )
-    if len({str(label).casefold() for label in labels}) < len(labels):
-        table.notes.append(f"Some labels of `{column}` differ only in letter case, and were kept apart.")
+    spellings: dict[str, list[Any]] = {}
+    for label in labels:
+        spellings.setdefault(plain(unicodedata.normalize("NFKC", str(label))).rstrip("."), []).append(label)
+    if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
+        table.notes.append(
+            f"In `{column}`, these labels look alike, but were kept apart: {show_labels(alike)}."
+        )
     return Variable(column, labels)
 
 
@@ -338,7 +344,7 @@ def _read_other(table: Table, part: str, columns: list[str], actions: list[Varia
     if (cells := table.nested(columns[0])) is not None:
         return cells
     if part in ("rewards", "behavior_probs"):
-        return table.numbers(columns[0])
+        return table.numbers(columns[0], widen=False)
     if part.endswith("masks") and any(variable.labels for variable in actions):
         columns[:] = [_mask_of(label, columns) for labels in choice_names(actions, space) for label in labels]
     return np.column_stack([table.flags(column) for column in columns])

@@ -138,6 +138,8 @@ def test_times(read):
         ("1.5,2\n3,4\n", "line 1 holds numbers"),
         ("a,a\n1,2\n", "two columns called `a`"),
         (b"a,b\n1,2\n1,\x81\n", "line 3: this is not cp1252"),
+        ("a,b\n1,é\n2,".encode() + b"\xe9\n", "line 3: this is not utf-8"),
+        ("a,b\n" + "1,x\n" * 50 + "1,x\0\n", "line 52: holds a NUL"),
         (b"\x00\x00\x01\x02", "not a table of text"),
         (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
         (b"PAR1 and no more", "damaged"),

@@ -236,6 +236,14 @@ def test_numbers_as_categories():
     assert (log.action_space, log.observations[1].tolist()) == (spaces.Discrete(2), [61, 0, 1])
 
 
+def test_labels_that_look_alike_are_noted_and_bands_are_labels():
+    assert (
+        "kept apart: 'ICU', 'icu.'" in read_log(visits(ward=["ICU", "icu."] * 3), **COLUMNS).source.notes[0]
+    )
+    log = read_log(visits(ward=["(0, 5]", "(5, 10]"] * 3), **COLUMNS)
+    assert log.observations[0].tolist() == [60.5, 1, 0]
+
+
 def test_states_for_a_table():
     log = read_log(visits(pulse=[3, 4, 5, 3, 4, 5]), **COLUMNS)
     states = log.as_states()

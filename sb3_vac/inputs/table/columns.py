@@ -134,14 +134,19 @@ class Table:
         ]
         return sum(map(cells.is_number, sample)) < len(sample) / 2
 
-    def numbers(self, column: str, finite: bool = True, optional: np.ndarray | None = None) -> np.ndarray:
+    def numbers(
+        self, column: str, finite: bool = True, optional: np.ndarray | None = None, widen: bool = True
+    ) -> np.ndarray:
         """The column as float64, which may share the source's memory.
 
         :param finite: False lets ±inf through
         :param optional: rows that may lack a number, and then get NaN
+        :param widen: False leaves float32 as it is, which saves a copy
         """
         series = self.series(column)
-        if series.dtype.kind in "biuf":
+        if series.dtype == np.float32 and not widen:
+            values = series.to_numpy()
+        elif series.dtype.kind in "biuf":
             native = isinstance(series.dtype, np.dtype)
             values = series.to_numpy(np.float64) if native else series.to_numpy(np.float64, na_value=np.nan)
         elif series.dtype.kind in "mM":
@@ -254,7 +259,7 @@ class Table:
 
 
 def _to_vector(text: str) -> list[float] | None:
-    inside = re.fullmatch(r"\s*[\[(](.+)[\])]\s*", text, re.DOTALL)
+    inside = re.fullmatch(r"\s*\[(.+)\]\s*", text, re.DOTALL) or re.fullmatch(r"\s*\((.+,.*)\)\s*", text)
     numbers = [cells.to_number(part, ".") for part in inside[1].replace(",", " ").split()] if inside else []
     return numbers if numbers and not np.isnan(numbers).any() else None
 

@@ -102,7 +102,10 @@ def _likely_encodings(head: bytes) -> list[str]:
     even, odd = head[:2000:2].count(0), head[1:2000:2].count(0)
     if max(even, odd) > len(head[:2000]) / 4 > 2 * min(even, odd):  # ASCII in UTF-16 has a zero in each pair
         return ["utf-16-be" if even > odd else "utf-16-le"]
-    return ["utf-8", "cp1252"]
+    # Windows-1252 text hardly ever spells a UTF-8 letter, so a file with some is UTF-8 with a mistake.
+    loose = head.decode(errors="replace")
+    letters = len(loose) - len(loose.encode("ascii", "ignore")) - loose.count("\ufffd")
+    return ["utf-8"] if letters >= max(loose.count("\ufffd"), 1) else ["utf-8", "cp1252"]
 
 
 class _File:
@@ -113,6 +116,11 @@ class _File:
     ) -> None:
         self.path, self.encoding = path, encoding
         text = codecs.getincrementaldecoder(encoding)().decode(head)
+        if 0 < text.count("\0") < len(text) / 100:
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise ValueError(
+                f"{path}, line {line}: holds a NUL character. Remove these, if it is a table of text."
+            )
         if "\0" in text or re.match(r'\s*(\[\s*)?\{\s*"', text):
             raise ValueError(f"{path} is not a table of text. Save it as CSV, TSV, Parquet or Excel.")
         lines = io.StringIO(text, newline="").readlines()

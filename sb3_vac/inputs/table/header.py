@@ -4,6 +4,7 @@ import re
 import statistics
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from sb3_vac.inputs.table.cells import is_blank, is_number
@@ -15,6 +16,7 @@ def tidy(name: Any) -> str:
     return "" if name is None else unicodedata.normalize("NFC", str(name)).strip("\ufeff\u200b").strip()
 
 
+@lru_cache(2**14, typed=True)
 def plain(name: Any) -> str:
     """A name without the differences that people do not mean: case, and spaces or hyphens for `_`."""
     return re.sub(r"[\s-]+", "_", tidy(name).casefold())

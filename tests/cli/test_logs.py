@@ -1,0 +1,169 @@
+"""`sb3-vac fit`, `evaluate` and `export`."""
+
+import contextlib
+import csv
+import io
+import json
+import re
+import shutil
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import torch as th
+
+from sb3_vac import VAC
+from sb3_vac.cli import main
+
+pandas = pytest.importorskip("pandas")
+
+WARD, GOOD, BAD = "<img src=x>", "=1+1", "<script>alert(1)</script>"
+COLUMNS = ["--observations", WARD, "--actions", "dose", "--episode-id", "patient"]
+QUICK = ["--gradient-steps", "200", "--gamma", "0.5"]
+
+
+def run(*arguments):
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        status = main(list(map(str, arguments)))
+    return status, out.getvalue(), err.getvalue()
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    """Two steps for each patient. The logger tosses a coin, and one dose pays about 1."""
+    folder, rng = tmp_path_factory.mktemp("fit"), np.random.default_rng(0)
+    doses = rng.choice([GOOD, BAD], 1000)
+    columns = {"patient": np.arange(1000) // 2, WARD: ["@in", "out"] * 500, "dose": doses}
+    frame = pandas.DataFrame(columns | {"reward": (doses == GOOD) + rng.normal(0, 0.01, 1000)})
+    frame.to_csv(folder / "log.csv", sep=";", decimal=",", index=False)
+    status, out, err = run("fit", folder / "log.csv", *COLUMNS, *QUICK, "-o", folder / "model")
+    assert status == 0, err
+    return folder, out, err
+
+
+def figure(name, text):
+    return float(re.search(rf"{name}:? *(-?[\d.]+)", text)[1])
+
+
+def test_fit_prints_what_it_read_and_found(fitted):
+    folder, out, err = fitted
+    assert sorted(path.name for path in folder.iterdir()) == ["log.csv", "model.html", "model.zip"]
+    assert "decimal commas" in out and "--last-rows" in out and "100 held-out episodes" in out
+    assert figure("new policy's return", out) == pytest.approx(1.5, abs=0.02)
+    assert figure("logged return", out) == pytest.approx(0.75, abs=0.15)
+    assert "200/200" in err
+    assert (
+        VAC.load(folder / "model").predict(pandas.DataFrame({WARD: ["out"]}), deterministic=True)[0] == GOOD
+    )
+
+
+def test_the_report_stands_alone_and_keeps_text_as_text(fitted):
+    page = Page(fitted[0] / "model.html")
+    links = [
+        value for _, attributes in page.tags for name, value in attributes.items() if name in ("src", "href")
+    ]
+    assert len(links) >= 4 and all(link.startswith("data:image/svg+xml") for link in links)
+    assert "script" not in dict(page.tags)
+    for text in (
+        WARD,
+        f"logged: {BAD}",
+        "lies above the logged return",
+        "Hidden confounding",
+        "departs most",
+    ):
+        assert text in page.text
+    assert figure("logged return", page.text) == figure("logged return", fitted[1])
+
+
+def test_evaluate_leaves_out_the_training_episodes(fitted, tmp_path):
+    folder, fit_out, _ = fitted
+    status, out, _ = run(
+        "evaluate", folder / "model.zip", folder / "log.csv", "--output", tmp_path / "rows.csv"
+    )
+    assert status == 0 and "learned from 400 of these" in out
+    for name in ("new policy's return", "logged return"):
+        assert figure(name, out) == figure(name, fit_out)
+    with (tmp_path / "rows.csv").open(newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header == [WARD, "logged dose", "policy dose", "departs"] and len(rows) == 200
+    assert {tuple(row) for row in rows[::2]} == {
+        ("'@in", f"'{GOOD}", f"'{GOOD}", "0"),
+        ("'@in", BAD, f"'{GOOD}", "1"),
+    }
+
+
+def test_export_names_the_inputs_and_actions(fitted, tmp_path):
+    status, out, _ = run("export", fitted[0] / "model", tmp_path / "policy.pt2")
+    extra = {"sb3_vac": ""}
+    program = th.export.load(tmp_path / "policy.pt2", extra_files=extra).module()
+    labels = json.loads(extra["sb3_vac"])["action_labels"]["dose"]
+    assert status == 0 and repr(GOOD) in out
+    assert [labels[action] for action in program(th.tensor([0, 1]))] == [GOOD, GOOD]
+
+
+def test_box_actions_and_a_log_that_allows_no_estimate(tmp_path):
+    rng = np.random.default_rng(0)
+    arrays = {name: rng.random((300, 2)) for name in ("obs", "next_obs", "action")}
+    np.savez(tmp_path / "log.npz", **arrays, reward=np.ones(300), terminated=np.zeros(300))
+    status, _, err = run(
+        "fit",
+        tmp_path / "log.npz",
+        "--gradient-steps",
+        5,
+        "--conservatism",
+        1,
+        "--quiet",
+        "-o",
+        tmp_path / "new/m.zip",
+    )
+    assert status == 0 and "no estimate" in err and "--episode-id" in err and "5/5" not in err
+    text = Page(tmp_path / "new/m.html").text
+    assert "There is no estimate" in text and "mean distance" in text and "300 training rows" in text
+
+
+def test_an_interrupted_run_leaves_earlier_files_whole(fitted, tmp_path, monkeypatch):
+    folder = shutil.copytree(fitted[0], tmp_path / "copy")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+
+    def save(self, path):
+        path.write_text("half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(VAC, "save", save)
+    status, _, _ = run("fit", folder / "log.csv", *COLUMNS, *QUICK, "--test-share", 0, "-o", folder / "model")
+    assert status == 130
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "log.csv"], "by setting --observations. Its columns are `patient`"),
+        (["fit", "absent.csv"], "There is no file"),
+        (["fit", "log.csv", "--report", "log.csv"], "would be overwritten"),
+        (["fit", "log.csv", "-o", "log.csv/model"], "cannot be written"),
+        (["fit", "log.csv", "--test-share", "1"], "--test-share must be"),
+        (["fit", "log.csv", "--hyperparams", "lr=1"], "VAC has no argument lr"),
+        (["evaluate", "log.csv", "model.zip"], "log.csv is not a saved VAC model"),
+        (["export", "absent", "policy.onnx"], "There is no model"),
+        (["export", "model.zip", "policy.pt"], "must end in .onnx"),
+    ],
+)
+def test_mistakes_get_one_plain_message(fitted, monkeypatch, arguments, message):
+    monkeypatch.chdir(fitted[0])
+    status, _, err = run(*arguments, "--quiet")
+    assert status == 2 and message in err and err.count("\n") == 1

@@ -1,0 +1,141 @@
+"""Values, probabilities and data frames."""
+
+import numpy as np
+import pytest
+import torch as th
+from gymnasium import spaces
+from numpy.testing import assert_allclose, assert_array_equal
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+from sb3_vac import VAC
+from sb3_vac.offline import SpacesOnlyEnv, read_log
+from sb3_vac.offline.seen import remember, seen_episodes
+from tests.helpers import randomize
+
+BOX = spaces.Box(-1, 1, (2,))
+SMALL = {"buffer_size": 1000, "seed": 0}
+
+
+def one_step_log(actions, rewards):
+    ones = np.ones(len(rewards))
+    observations = np.zeros((len(rewards), 2))
+    return {
+        "obs": observations,
+        "next_obs": observations,
+        "action": actions,
+        "reward": rewards,
+        "terminated": ones,
+    }
+
+
+@pytest.mark.parametrize("is_box", [False, True])
+def test_q_values_are_in_the_rewards_units(is_box):
+    actions = np.tile([10, 20], 100) if is_box else np.tile([0, 1], 100)
+    space = spaces.Box(10, 20, (1,)) if is_box else spaces.Discrete(2)
+    model = VAC.from_spaces("MlpPolicy", BOX, space, learning_rate=3e-3, ent_coef=0, **SMALL)
+    model.learn_offline(one_step_log(actions, np.tile([-300, 500], 100)), 300, conservatism=0)
+    values = model.q_values(np.zeros((2, 2)), actions[:2])
+    assert_allclose(values, [-300, 500], atol=40)
+    if is_box:
+        with pytest.raises(ValueError, match="Pass those to value"):
+            model.q_values(np.zeros(2))
+        with pytest.raises(ValueError, match="no list of probabilities"):
+            model.action_probs(np.zeros(2))
+    else:
+        assert_allclose(model.q_values(np.zeros(2)), [values], rtol=1e-5)
+
+
+def test_q_values_undo_vec_normalize():
+    env = VecNormalize(DummyVecEnv([lambda: SpacesOnlyEnv(BOX, spaces.Discrete(2))]))
+    model = VAC("MlpPolicy", env, **SMALL)
+    model.policy.track_rewards(1.0, 1)
+    before = model.q_values(np.ones(2))
+    env.ret_rms.var = np.float64(25)
+    assert_allclose(model.q_values(np.ones(2)), 5 * before, rtol=1e-5)
+
+
+def test_probabilities_are_those_of_predict_and_heed_masks():
+    model = VAC.from_spaces("TabularPolicy", spaces.Discrete(3), spaces.MultiDiscrete([3, 2]), **SMALL)
+    randomize(model.policy)
+    masks = np.array([True, False, True, True, True])
+    probs = model.action_probs(1, masks)
+    th.manual_seed(0)
+    drawn = model.predict(np.ones(4000, int), action_masks=masks)[0]
+    shares = np.concatenate([np.bincount(drawn[:, 0]), np.bincount(drawn[:, 1])]) / 4000
+    assert_allclose(probs, [shares], atol=0.03)
+    assert probs[0, 1] == 0 < model.action_probs(1)[0, 1]
+
+    values = model.q_values(1, action_masks=masks)
+    assert np.isinf(values).tolist() == [(~masks).tolist()]
+    assert model.q_values(1, [2, 0]) == pytest.approx(values[0, 2] + values[0, 3])
+
+
+def test_v_has_no_q_values():
+    model = VAC.from_spaces("TabularPolicy", spaces.Discrete(3), spaces.Discrete(2), formulation="v", **SMALL)
+    with pytest.raises(ValueError, match="learns no Q values"):
+        model.q_values(0)
+
+
+@pytest.mark.parametrize("policy", ["MlpPolicy", "TabularPolicy"])
+def test_a_saved_model_answers_a_data_frame_in_its_own_words(tmp_path, policy):
+    pandas = pytest.importorskip("pandas")
+    rng = np.random.default_rng(0)
+    frame = pandas.DataFrame({"ward": rng.choice(["ICU", "Süd"], 400), "bed": rng.integers(1, 3, 400)})
+    frame["dose"] = rng.choice(["high", "low"], 400)
+    frame = frame.assign(
+        reward=1.0 * ((frame.ward == "ICU") == (frame.dose == "high")), episode_id=range(400)
+    )
+    log = read_log(frame, observations=["bed", "ward"], actions="dose")
+    VAC.from_log(policy, log, **SMALL).learn_offline(log, 300).save(tmp_path / "model")
+    model = VAC.load(tmp_path / "model")
+
+    new = pandas.DataFrame({"note": "x", "WARD": ["Süd", "ICU"], "bed": [1, 2]}, index=["a", "b"])
+    assert model.predict(new, deterministic=True)[0].tolist() == ["low", "high"]
+    assert model.predict(new.loc["a"], deterministic=True)[0] == "low"
+    for table in (model.action_probs(new), model.q_values(new)):
+        assert table.idxmax(axis=1).to_dict() == {"a": "low", "b": "high"}
+    assert_allclose(model.q_values(new, ["high", "high"]), model.q_values(new)["high"])
+    only_low = pandas.DataFrame({"low": [True, True], "high": [False, False]})
+    assert model.predict(new, action_masks=only_low)[0].tolist() == ["low", "low"]
+    with pytest.raises(ValueError, match="row 1, column `WARD`: 'Nord' is not among"):
+        model.predict(new.assign(WARD=["ICU", "Nord"]))
+    with pytest.raises(ValueError, match="no column `bed`"):
+        model.predict(new.drop(columns="bed"))
+
+    # What training did to keep the policy near the log is inside the export too.
+    model.export(tmp_path / "policy.pt2")
+    rows = read_log(log, like=model).observations
+    exported = th.export.load(tmp_path / "policy.pt2").module()(th.tensor(rows))
+    assert_array_equal(np.array(["high", "low"])[exported], model.predict(frame, deterministic=True)[0])
+
+
+def test_a_saved_model_knows_that_its_export_needs_masks(tmp_path, monkeypatch):
+    asked = []
+    monkeypatch.setattr(
+        "sb3_vac.policies.export.export_policy", lambda _, __, masked, *___: asked.append(masked)
+    )
+    for masks in ({}, {"action_masks": np.ones((2, 2))}):
+        log = read_log(one_step_log([0, 1], [0, 1]) | masks)
+        VAC.from_log("MlpPolicy", log, **SMALL).learn_offline(log, 0).save(tmp_path / "model")
+        VAC.load(tmp_path / "model").export("policy.onnx")
+    assert asked == [False, True]
+
+
+def test_training_episodes_are_recognised_but_not_chance_repeats():
+    rng = np.random.default_rng(0)
+    log = read_log(one_step_log(np.zeros(100), rng.random(100)))
+    train, test = log.split(0.2)
+    record = remember(None, train)
+    assert_array_equal(log.take(~seen_episodes(record, log)).rewards, test.rewards)
+    assert seen_episodes(record, train.take([3, 4])).all()
+    assert remember(record, train) == record
+
+    coins, fresh = (read_log(one_step_log(np.zeros(n), rng.integers(2, size=n))) for n in (100, 50))
+    train, test = coins.split(0.2)
+    record = remember(None, train)
+    assert sorted(coins.take(~seen_episodes(record, coins)).rewards) == sorted(test.rewards)
+    assert not seen_episodes(record, fresh).any()
+
+
+def test_the_hash_that_saved_models_hold_stays_the_same():
+    assert remember(None, read_log(one_step_log([0, 1], [0.5, 2]))) == "HASH"
