@@ -18,7 +18,7 @@ from sb3_vac.inputs.table.columns import Table
 from sb3_vac.inputs.table.header import check_header, count_expected, find_header, plain
 
 _HEAD_BYTES = 2**20
-_HEAD_ROWS = 200
+_HEAD_ROWS = 120
 _SEPARATORS = "\t;|,"
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -141,7 +141,7 @@ class _File:
             raise ValueError(f"{path} is empty, or has no line in its first {_HEAD_BYTES:,} bytes.")
         _, self.separator, position, records = max(layouts, key=lambda layout: layout[0])
         self.header, self.sample = records[position], records[position + 1 :]
-        self.has_title = position > 0
+        self.has_title, self.is_padded = position > 0, f"{self.separator} " in text
         check_header(f"{path}, line {self.header.first_line}", self.header.cells)
 
     def _text(self) -> IO[str]:
@@ -204,7 +204,7 @@ class _File:
                     names=range(width),
                     index_col=False,
                     dtype=dict.fromkeys(text, object),
-                    skipinitialspace=True,
+                    skipinitialspace=self.is_padded,  # which is slower
                     keep_default_na=False,  # "None" and "NA" may be labels
                     na_values=[""],
                 )
