@@ -29,7 +29,7 @@ def refuse_rows(name: str, bad: np.ndarray, values: np.ndarray, problem: str) ->
         return
     where = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
     entry = f", entry {list(where[1:])}" if values[0].size > 1 else ""
-    rows = bad.reshape(len(bad), -1).any(axis=1)
+    rows: Any = bad.reshape(len(bad), -1).any(axis=1)
     others = f" {rows.sum():,} rows are affected." if rows.sum() > 1 else ""
     message = f"`{name}`, row {where[0]}{entry}: {values[where]!s} {problem}.{others}"
     raise RowError(message, name, rows, int(bad[where[0]].argmax()), problem)

@@ -191,8 +191,9 @@ def _complete(found: Unchecked, rows: Columns) -> Log:
         if found.explain:
             found.source.notes.append(dropped)
     following = {part: take(rows[part.removeprefix("next_")], kept + continues[kept]) for part in missing}
+    rows |= dict.fromkeys(missing)
     log = Log(
-        **(dict.fromkeys(missing) | rows),
+        **rows,
         observation_space=found.observation_space,
         action_space=found.action_space,
         schema=found.schema,

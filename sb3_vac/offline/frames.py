@@ -37,13 +37,13 @@ def read_observations(frame: Any, schema: Schema | None, space: spaces.Space) ->
             f"{given - len(table):,} rows of the data frame are empty. Drop them with dropna(how='all')."
         )
     try:
-        rows = arrays.read_observations("observations", encode(values, variables, space), space)
+        rows: Any = arrays.read_observations("observations", encode(values, variables, space), space)
     except arrays.RowError as error:
         behind = entries(variables, space)
         column = table.require(behind[min(error.entry, len(behind) - 1)][0].name)
         raise table.refusal(column, error.rows, error.problem) from None
     if isinstance(space, spaces.Dict):
-        return {key: part.reshape(given, *space[key].shape) for key, part in rows.items()}
+        return {key: part.reshape(given, *(space[key].shape or ())) for key, part in rows.items()}
     return rows.reshape(given, *(space.shape or ()))
 
 

@@ -30,7 +30,7 @@ class Variable(NamedTuple):
 
 
 def make_schema(base: Schema | None = None, **changes: Any) -> Schema:
-    empty = {"observations": None, "actions": None, "reading": {}, "fitted_bounds": False}
+    empty: Schema = {"observations": None, "actions": None, "reading": {}, "fitted_bounds": False}
     for side in ("observations", "actions"):
         if changes.get(side):
             changes[side] = [variable._asdict() for variable in changes[side]]
@@ -160,7 +160,10 @@ def encode(values: Sequence[Any], variables: Sequence[Variable], space: spaces.S
     if not isinstance(space, spaces.Dict):
         return rows.reshape(len(rows), *(space.shape or (1,)))
     parts = np.split(rows, np.cumsum([_size(part) for part in space.spaces.values()])[:-1], axis=1)
-    return {key: part.reshape(len(part), *space[key].shape) for key, part in zip(space, parts, strict=True)}
+    return {
+        key: part.reshape(len(part), *(space[key].shape or ()))
+        for key, part in zip(space, parts, strict=True)
+    }
 
 
 def _stack(columns: list[np.ndarray], dtype: Any) -> np.ndarray:

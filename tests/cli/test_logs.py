@@ -56,7 +56,7 @@ def fitted(tmp_path_factory):
 
 
 def figure(name, text):
-    return float(re.search(rf"{name}:? *(-?[\d.]+)", text)[1])
+    return float(re.search(rf"{name}:? *(-?\d[\d.]*)", text)[1])
 
 
 def test_fit_prints_what_it_read_and_found(fitted):

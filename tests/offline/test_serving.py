@@ -138,4 +138,4 @@ def test_training_episodes_are_recognised_but_not_chance_repeats():
 
 
 def test_the_hash_that_saved_models_hold_stays_the_same():
-    assert remember(None, read_log(one_step_log([0, 1], [0.5, 2]))) == "HASH"
+    assert remember(None, read_log(one_step_log([0, 1], [0.5, 2]))) == "+Hcu+m7lFXeDObqteK1JoA=="

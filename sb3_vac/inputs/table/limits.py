@@ -36,7 +36,7 @@ def check_text(path: os.PathLike[str], packed: bool, width: int, max_bytes: int)
         try:
             while block := stream.read(_BLOCK):
                 size += len(block)
-                feeds += np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+                feeds += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
                 returns += 0 if b"\n" in block else block.count(b"\r")
                 whole = stored / file.tell() if size >= _SAMPLE else 1
                 check_size(path, size * whole, max_bytes)
