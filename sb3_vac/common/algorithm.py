@@ -153,7 +153,9 @@ class ActorCriticAlgorithm(ReplayingAlgorithm):
         if self.env is None:
             raise ValueError("learn() needs an env. Call set_env(env) first, or pass env= to load().")
         self._read_env()
-        buffer = self.replay_buffer = getattr(self, "replay_buffer", None) or self._make_buffer()
+        if getattr(self, "replay_buffer", None) is None:
+            self.replay_buffer = self._make_buffer()
+        buffer: Any = self.replay_buffer
         if buffer.n_envs != self.n_envs:
             raise ValueError(
                 f"The replay buffer was filled by {buffer.n_envs} env(s) and the model has {self.n_envs}. "
@@ -164,7 +166,7 @@ class ActorCriticAlgorithm(ReplayingAlgorithm):
                 f"Only BFFReplayBuffer stores action masks, not {type(buffer).__name__}. Load one of those."
             )
         if hasattr(buffer, "set_env"):
-            buffer.env = self.env  # type: ignore[attr-defined]
+            buffer.env = self.env
         if isinstance(self.action_noise, VectorizedActionNoise) and self.action_noise.n_envs != self.n_envs:
             self.action_noise = self.action_noise.base_noise  # SB3 makes a copy for each env again
         if self._step_unstored:  # a callback or an error stopped the last run after the env had moved on
@@ -264,7 +266,8 @@ class ActorCriticAlgorithm(ReplayingAlgorithm):
         except ValueError as error:
             if env is None or "spaces do not match" not in str(error):
                 raise
-            model = super().load(path, None, *options, **arguments | {"n_envs": getattr(env, "num_envs", 1)})
+            arguments["n_envs"] = getattr(env, "num_envs", 1)
+            model = super().load(path, None, *options, **arguments)
             model.set_env(env, force_reset)  # which knows when other bounds will do
             model.set_random_seed(model.seed)
         known = {*cls._declared, *inspect.signature(cls.__init__).parameters, "n_envs", "lr_schedule"}

@@ -28,6 +28,7 @@ class CollectingAlgorithm(SharedSettings):
 
     policy: VACPolicy
     _masked: bool
+    _masks: np.ndarray | None
     _periodic: Any
     _step_unstored: bool
 
@@ -68,7 +69,7 @@ class CollectingAlgorithm(SharedSettings):
         inner: Any = env.unwrapped
         if type(inner) is not DummyVecEnv or "step_wait" in vars(inner):
             return super().collect_rollouts(env, *args, **kwargs)
-        inner.step_wait = partial(step_envs, inner)  # only for now: the VecEnv is the user's
+        vars(inner)["step_wait"] = partial(step_envs, inner)  # only for now: the VecEnv is the user's
         try:
             return super().collect_rollouts(env, *args, **kwargs)
         finally:
@@ -76,7 +77,7 @@ class CollectingAlgorithm(SharedSettings):
 
     def _restart_collection(self) -> None:
         self._explorer = Explorer(self.policy.actions, self.n_envs, self.exploration_repeat)
-        self._masks: np.ndarray | None = None
+        self._masks = None
         self._behavior_probs: np.ndarray | None = None
         if isinstance(self.replay_buffer, BFFReplayBuffer):
             self.replay_buffer.end_episodes()

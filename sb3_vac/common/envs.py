@@ -20,8 +20,8 @@ _IMMUTABLE = (bool, int, float, str, np.generic, type(None))
 
 def step_envs(venv: DummyVecEnv) -> Any:
     """`DummyVecEnv.step_wait` at a fraction of its cost, and right for an env that reuses its array."""
-    buffers, actions, infos = venv.buf_obs, venv.actions, []
-    plain = buffers.get(None)
+    actions, infos = venv.actions, []
+    plain = venv.buf_obs.get(None)  # type: ignore[call-overload]
     for index, env in enumerate(venv.envs):
         obs, venv.buf_rews[index], terminated, truncated, info = env.step(actions[index])
         if info:

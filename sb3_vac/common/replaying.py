@@ -11,6 +11,7 @@ from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer
 
 from sb3_vac.common.collection import CollectingAlgorithm
 from sb3_vac.common.envs import raw_space, same_but_for_bounds
+from sb3_vac.inputs.checks import all_finite
 from sb3_vac.inputs.spaces import arrays, map_observations
 from sb3_vac.kernels.encoding import group_rows
 from sb3_vac.replay.batch import Batch, sample_foreign
@@ -130,6 +131,10 @@ class ReplayingAlgorithm(CollectingAlgorithm):
             stored = map_observations(
                 lambda part: part[: buffer.size()].reshape(-1, *part.shape[2:]), buffer.observations
             )
+            if not all(map(all_finite, arrays(stored))):
+                raise ValueError(
+                    "The replay buffer holds a NaN or infinite observation. Remove it from the data."
+                )
             normalizer.update(stored, self._scaled_by_env())
 
     def _sample_batches(self, gradient_steps: int, batch_size: int) -> Iterator[Batch]:
@@ -138,7 +143,9 @@ class ReplayingAlgorithm(CollectingAlgorithm):
         assert buffer is not None
         self._fit_normalizer(buffer)
         per_draw = max(_ENTRIES_PER_DRAW // (batch_size * self._entries), 1)
-        if not isinstance(buffer, BFFReplayBuffer):  # HER sorts a draw, so a slice of one is no fair sample
+        if isinstance(buffer, BFFReplayBuffer):
+            buffer.gamma = self.gamma  # the user may have put this buffer in place
+        else:  # HER sorts a draw, so a slice of one is no fair sample
             per_draw = 1
         for done in range(0, gradient_steps, per_draw):
             count = min(per_draw, gradient_steps - done) * batch_size

@@ -192,9 +192,8 @@ class BFFReplayBuffer(ReplayBuffer):
     ) -> None:
         row, flags, continuing = self.pos, self._flags, self._running
         if isinstance(obs, dict):
-            parts = [
-                (own, self.next_observations[k], obs[k], next_obs[k]) for k, own in self.observations.items()
-            ]  # type: ignore[attr-defined]
+            by_key: Any = self.observations
+            parts = [(own, self.next_observations[k], obs[k], next_obs[k]) for k, own in by_key.items()]
         else:
             parts = [(self.observations, self.next_observations, obs, next_obs)]
         for stored, stored_next, state, following in parts:

@@ -60,6 +60,11 @@ class PackedMasks(NDArrayOperatorsMixin):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return self._unpack(self._bits).astype(dtype or bool, copy=False)
 
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        if any(isinstance(out, PackedMasks) for out in kwargs.get("out", ())):
+            return NotImplemented
+        return getattr(ufunc, method)(*(np.asarray(each) for each in inputs), **kwargs)
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)

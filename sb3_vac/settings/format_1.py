@@ -6,7 +6,12 @@ from stable_baselines3.common.utils import LinearSchedule
 
 from sb3_vac.settings.situation import Situation
 
-_ALL = {"learning_starts": 100, "bootstrap_grad_weight": 0.2, "beta_factor": 100.0, "ent_coef_factor": 0.05}
+_ALL: dict[str, Any] = {
+    "learning_starts": 100,
+    "bootstrap_grad_weight": 0.2,
+    "beta_factor": 100.0,
+    "ent_coef_factor": 0.05,
+}
 _POLICY = {"net_arch": {"pi": [64, 64], "qf": [128, 128]}, "normalize_observations": False, "n_critics": 1}
 _NETWORK = _ALL | {"learning_rate": 1e-3, "batch_size": 128, "train_freq": 8, "gradient_steps": 4}
 _NETWORK |= {"n_steps": 3, "exploration_eps": 0.0, "exploration_repeat": 1, "policy_defaults": _POLICY}

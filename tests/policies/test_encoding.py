@@ -133,6 +133,15 @@ def test_a_log_is_fitted_once():
         assert model.policy.normalizer.count == 200
 
 
+def test_a_nan_in_a_buffer_never_reaches_the_moments():
+    model = make_model()
+    model.replay_buffer = collect(make_model(), 8).replay_buffer
+    model.replay_buffer.observations[3] = np.nan
+    with pytest.raises(ValueError, match="infinite observation"):
+        model.train(1, 4)
+    assert model.policy.normalizer.count == 0
+
+
 def test_what_vec_normalize_scales_is_not_scaled_again():
     space = spaces.Dict(a=SENSORS, b=VECTOR)
     env = VecNormalize(DummyVecEnv([lambda: RandomEnv(space)]), norm_obs_keys=["b"])
