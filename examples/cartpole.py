@@ -5,7 +5,6 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 from sb3_vac import VAC
 
-print("The first run also compiles VAC's kernels, which takes about 15 seconds.")
 VAC("MlpPolicy", "CartPole-v1", seed=0).learn(20_000, progress_bar=True).save("vac_cartpole")
 
 mean, std = evaluate_policy(VAC.load("vac_cartpole"), make_vec_env("CartPole-v1", seed=1), n_eval_episodes=20)
