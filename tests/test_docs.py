@@ -94,7 +94,7 @@ def test_every_command_line_parses(monkeypatch):
     monkeypatch.setattr(argparse.ArgumentParser, "parse_args", parse_and_stop)
     scripts = [code.replace("\\\n", " ") for page in PAGES for code in blocks(page, "(?:sh|console)")]
     lines = re.findall(r"^(?:\$ )?sb3-vac (.*)", "\n".join(scripts), re.MULTILINE)
-    assert {line.split()[0] for line in lines} == set(cli._COMMANDS)
+    assert {line.split()[0] for line in lines} == set(cli._COMMANDS)  # each has an example
     for line in lines:
         with pytest.raises(Parsed):
             cli.main(shlex.split(line, comments=True))
