@@ -65,6 +65,7 @@ def _from_origin(installed: metadata.Distribution, extra: str) -> list[str]:
         origin = json.loads(installed.read_text("direct_url.json") or "")
         url = origin["url"]
         if vcs := origin.get("vcs_info"):
+            url = url.replace("file:///", "file://localhost/")  # older pip wants a host here
             return [f"{_NAME}[{extra}] @ {vcs['vcs']}+{url}@{vcs['commit_id']}"]
     except (ValueError, KeyError):
         return []
