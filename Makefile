@@ -25,6 +25,7 @@ lint: $(VENV)/.installed
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
+docs: export NO_MKDOCS_2_WARNING := 1
 docs: $(VENV)/.installed
 	$(BIN)/mkdocs build --strict
 

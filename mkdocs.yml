@@ -32,11 +32,13 @@ nav:
       - api.md
   - Measurements:
       - results.md
+      - logged-results.md
       - speed.md
       - paper.md
       - results/README.md
   - Development:
       - CONTRIBUTING.md
+      - architecture.md
 
 theme:
   name: material
