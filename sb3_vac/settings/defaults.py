@@ -73,10 +73,6 @@ def choose(situation: Situation) -> dict[str, Any]:
     return chosen | situation.implied()
 
 
-# n_steps=None on logged data with continuous observations, where longer sums lean less on values that the
-# network has to guess. With discrete observations it is 1, which is unbiased for any logging policy.
-OFFLINE_N_STEPS = {"network": 8, "box": 3}
-
 # Algorithms 2 and 3 as published, with the settings of the paper's grid experiment.
 PAPER: dict[str, Any] = {
     "residual_mode": "flip",
