@@ -10,7 +10,7 @@ import numpy as np
 
 DOSES = {"none": 0.0, "low": 6.0, "high": 14.0}
 DRIFTS = {"general": 1.0, "surgical": 4.0, "intensive": 8.0}
-PATIENTS, DAYS = 2000, 6
+PATIENTS, MEAN_STAY = 3000, 4
 
 rng = np.random.default_rng(0)
 with open("visits.csv", "w", newline="") as file:
@@ -18,11 +18,11 @@ with open("visits.csv", "w", newline="") as file:
     writer.writerow(["patient", "step", "age", "pulse", "ward", "dose", "reward"])
     for patient in range(PATIENTS):
         age, ward, pulse = rng.integers(20, 90), rng.choice(list(DRIFTS)), rng.normal(95, 12)
-        for day in range(DAYS):
+        for day in range(rng.geometric(1 / MEAN_STAY)):
             usual = "high" if pulse > 110 else "low" if pulse > 90 else "none"
             dose = rng.choice(list(DOSES)) if rng.random() < 1 / 3 else usual
             after = pulse + DRIFTS[ward] - DOSES[dose] * (0.5 + age / 80) + rng.normal(0, 3)
             reward = 1 - abs(after - 75) / 20
             writer.writerow([f"P{patient:04}", day, age, round(pulse, 1), ward, dose, round(reward, 3)])
             pulse = after
-print(f"Wrote visits.csv: {PATIENTS * DAYS:,} decisions for {PATIENTS:,} patients.")
+print(f"Wrote visits.csv: the daily doses of {PATIENTS:,} patients.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.spaces import flatten_space
+from sb3_vac.inputs.spaces import arrays, flatten_space
 from sb3_vac.offline import episodes, inference
 from sb3_vac.offline.arrays import (
     as_numbers,
@@ -55,6 +55,8 @@ def check_log(found: Unchecked, last_rows: str | None, model_schema: Schema | No
         rows = {part: take(column, order) for part, column in rows.items()}
 
     _link_rows(found, rows)
+    if last is not None:
+        _note_hidden_clock(found, rows)
     return _complete(found, rows)
 
 
@@ -152,6 +154,27 @@ def _link_rows(found: Unchecked, rows: Columns) -> None:
     elif last is not None:
         rows["episodes"] = np.cumsum(last) - last
         found.source.notes.append("The rows of each episode are shuffled. Set `time` to put them in order.")
+
+
+def _note_hidden_clock(found: Unchecked, rows: Columns) -> None:
+    """An ending that no observation foretells gets blamed on whatever tends to be observed late."""
+    ends = np.flatnonzero(rows["terminations"])
+    lengths = np.diff(ends, prepend=-1)
+    if (
+        len(ends) < 20
+        or lengths[0] == 1
+        or (lengths != lengths[0]).any()
+        or ends[-1] != len(rows["rewards"]) - 1
+    ):
+        return
+    for part in arrays(rows["observations"]):
+        final, earlier = (part[ends[:200] - back].reshape(len(ends[:200]), -1) for back in (0, 1))
+        if ((final == final[0]).all(axis=0) & (earlier != final).all(axis=0)).any():
+            return
+    found.source.notes.append(
+        f"Every episode terminates after {lengths[0]:,} steps, which no observation shows. Add the step to the "
+        "observations, or, if only the recording stopped there, read the ends as truncated."
+    )
 
 
 def _warn_about_guessed_order(found: Unchecked, observations: Any, ends: np.ndarray) -> None:

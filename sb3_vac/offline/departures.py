@@ -56,13 +56,13 @@ class Departures:
         return np.bincount(logged * size + chosen, minlength=size * size).reshape(size, size)
 
     def groups(self, most: int = 10) -> list[Group]:
-        """The groups that depart most often, among those large enough to tell."""
+        """The groups that depart most, and more than the whole log, among those large enough to tell."""
         least, found = max(len(self.log) // 200, min(20, len(self.log) // 10), 1), []
         for variable, values in _observed(self.log):
             codes, names = _bands(variable, values)
             sizes, departures = np.bincount(codes), np.bincount(codes, self.departs)
             if np.count_nonzero(sizes) > 1:
-                for code in np.flatnonzero((sizes >= least) & (departures > 0)):
+                for code in np.flatnonzero((sizes >= least) & (departures > self.departs.mean() * sizes)):
                     found.append(
                         (departures[code] / sizes[code], sizes[code], variable.name, names[code], codes, code)
                     )

@@ -20,7 +20,13 @@ def summarize(log: "Log") -> str:
     for heading, text in facts(log):
         start = f"  {heading + ':':<19}"
         lines.append(
-            textwrap.fill(printable(text), 110, initial_indent=start, subsequent_indent=" " * len(start))
+            textwrap.fill(
+                printable(text),
+                110,
+                initial_indent=start,
+                subsequent_indent=" " * len(start),
+                break_on_hyphens=False,
+            )
         )
     return "\n".join(lines)
 
@@ -43,7 +49,7 @@ def facts(log: "Log") -> list[tuple[str, str]]:
     else:
         returns, ended = log.returns(), np.count_nonzero(log.terminations)
         lengths = np.bincount(log.episodes)
-        steps = f"of {lengths.min():,} to {lengths.max():,} steps"
+        steps = f"of {' to '.join(f'{n:,}' for n in sorted({lengths.min(), lengths.max()}))} steps"
         found.append(
             (
                 "episodes",

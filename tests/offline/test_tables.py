@@ -171,6 +171,14 @@ def test_last_rows_as_truncated(flags, choice):
     assert "read as truncated" in " ".join(log.summary().split())
 
 
+def test_a_fixed_length_that_no_observation_shows_is_noted():
+    patients, steps = np.divmod(np.arange(90), 3)
+    frame = pandas.DataFrame({"episode_id": patients, "step": steps, "obs_0": patients + steps / 4})
+    frame = frame.assign(action=0, reward=1)
+    assert "terminates after 3 steps" in read_log(frame).source.notes[-1]
+    assert "terminates after" not in read_log(frame, observations=["obs_0", "step"]).source.notes[-1]
+
+
 def test_ids_among_arrays():
     data = {"obs": np.arange(6.0), "action": [0, 1] * 3, "reward": np.arange(6), "episode_id": list("ababab")}
     log = read_log(data)
