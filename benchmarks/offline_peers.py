@@ -20,7 +20,7 @@ def configure(learner: str, discrete: bool, updates: int) -> d3rlpy.base.Learnab
     """The settings of d3rlpy's `reproductions/offline` scripts, and its defaults where they give none."""
     scaler = {"observation_scaler": preprocessing.StandardObservationScaler()}
     if discrete:
-        # The published settings are for Atari, and would move the target network once in 10,000 updates.
+        # The published settings are for Atari, and move the target network once in 8,000 updates.
         short_run = {"learning_rate": 3e-4, "batch_size": 128, "target_update_interval": 100}
         return {
             "BC": algos.DiscreteBCConfig(**scaler),
@@ -69,7 +69,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", required=True, help="names of logs, such as hopper-medium")
     parser.add_argument("--learners", nargs="+", default=["BC", "TD3+BC", "IQL", "CQL"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[100])
-    parser.add_argument("--updates", type=int, default=10_000)
+    parser.add_argument("--updates", type=int, default=5000)
     args = parser.parse_args()
     th.set_num_threads(1)
     for seed in args.seeds:

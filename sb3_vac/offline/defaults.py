@@ -16,7 +16,7 @@ SHARED: dict[str, Any] = {"bootstrap_grad_weight": 0.2, "beta_factor": 100.0, "a
 SETTINGS: dict[str, dict[str, Any]] = {
     "table": {"learning_rate": 0.5, "batch_size": 256, "n_steps": 1, "ent_coef": 0.002},
     "network": {"learning_rate": 1e-3, "batch_size": 128, "n_steps": 8, "ent_coef": 0.05},
-    "box": {"learning_rate": 1e-3, "batch_size": 128, "n_steps": 3, "ent_coef": 0.05},
+    "box": {"learning_rate": 2e-3, "batch_size": 128, "n_steps": 3, "ent_coef": 0.05},
 }
 # The networks of `from_log`.
 POLICY: dict[str, Any] = {"net_arch": {"pi": [64, 64], "qf": [128, 128]}, "n_critics": 1}

@@ -14,7 +14,6 @@ from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.distributions import CategoricalActions
 
 _MOST_CLONED_ROWS = 50_000
-_PULL_PER_PRECISION = 0.007
 # Rows that a table needs of an action, where outcomes are all luck. Where luck plays no part, one will do.
 _ENOUGH_ROWS = 20
 # How far below the supported actions' the logit of any other is put: a chance of 2e-9, which a later
@@ -32,9 +31,11 @@ def choose_weight(model: ActorCriticAlgorithm, log: Log) -> float:
         entropy = -np.log(np.take_along_axis(logger, actions.columns(taken), axis=1) + 1e-9).mean()
         choices = actions.sizes if masks is None else np.add.reduceat(masks, actions.offsets[:-1], 1, int)
         return float(np.clip(1 - entropy / max(np.log(choices).mean(), 1e-9), 0, 1) ** 2)
-    # The pull is that of a Gaussian prior: the logger's precision, less that of uniform actions in [-1, 1].
+    # As under a Gaussian prior, the pull follows the logger's precision, less that of uniform actions in
+    # [-1, 1]. The root keeps it up on noisy logs, where the critic's errors would outweigh a weak one.
     variance = float(np.mean((logger[:, : actions.dimensions] - taken) ** 2))
-    return float(np.clip(_PULL_PER_PRECISION * (1 / max(variance, 1e-9) - 3), 0, 1))
+    precision = max(1 / max(variance, 1e-9) - 3, 0)
+    return min(max(0.007 * precision, 0.02 * precision**0.5), 1.0)
 
 
 def can_restrict(model: ActorCriticAlgorithm) -> bool:

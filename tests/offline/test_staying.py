@@ -76,7 +76,7 @@ def test_a_table_distrusts_a_rare_action_only_where_luck_plays_a_part():
 def test_a_state_that_the_log_never_leaves_lures_nobody_and_takes_the_usual_action():
     # From 0, action 1 leads to state 1, which ends at a cost. Action 0 costs more and leads out of the log.
     rows = [(0, 1, -1, 1, False, False), (1, 1, -1, 1, True, False), (0, 0, -1.5, 2, False, True)]
-    rows = [*rows, (1, 0, -1.2, 1, True, False)] * 10
+    rows = [*rows, rows[0], (1, 0, -1.2, 1, True, False)] * 10
     names = ("observations", "actions", "rewards", "next_observations", "terminations", "truncations")
     log = dict(zip(names, zip(*rows, strict=True), strict=True))
     assert choices(table(actions=spaces.Discrete(2)).learn_offline(log, 100), [0, 2]) == [1, 1]
