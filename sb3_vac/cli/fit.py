@@ -86,7 +86,12 @@ def _fit(args: argparse.Namespace) -> None:
     estimate = None
     with logs.noting_warnings() as later:
         settings = {"buffer_size": max(len(log), 1_000_000), "gamma": args.gamma, "seed": args.seed}
-        model = VAC.from_log(policy, train, **settings | hyperparams)
+        try:
+            model = VAC.from_log(policy, train, **settings | hyperparams)
+        except TypeError as error:
+            if not hyperparams:
+                raise
+            raise ValueError(f"Check --hyperparams: {error}") from error
         curves = _train(model, train, steps, args)
         with logs.stages(2, args.quiet) as begin:
             begin("estimating")

@@ -92,7 +92,7 @@ def load_model(args: argparse.Namespace) -> "VAC":
         with zipfile.ZipFile(path) as archive:
             data = archive.read("data") if "data" in archive.namelist() else b""
     if b'"residual_mode"' not in data:
-        raise ValueError(f"{path} is not a saved VAC model. Give the .zip that `sb3-vac fit` wrote, first.")
+        raise ValueError(f"{path} is not a saved VAC model. MODEL is a .zip such as `sb3-vac fit` writes.")
 
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
@@ -107,7 +107,7 @@ def load_model(args: argparse.Namespace) -> "VAC":
             raise ValueError(f"{args.vec_normalize} is not a saved VecNormalize.")
         normalizer.set_venv(DummyVecEnv([lambda: SpacesOnlyEnv(model.observation_space, model.action_space)]))
         normalizer.training, model._vec_normalize_env = False, normalizer
-    elif model._last_original_obs is not None:
+    elif model._saved_with_vec_normalize:
         raise ValueError(f"{path} was trained under VecNormalize. Pass its statistics with --vec-normalize.")
     return model
 

@@ -78,7 +78,7 @@ def _require_parts(found: Unchecked, last_rows: str | None) -> None:
         unused = f" Not used so far: {', '.join(found.source.ignored[:20])}." if found.source.ignored else ""
         raise ValueError(
             "The log has no `terminations` and no `episode_id`, so nothing marks where episodes end. "
-            f"Set one of them. If the task has no terminal states, give `terminations` as zeros.{unused}"
+            f"Set `episode_id`, or add `terminations`: zeros if the task has no terminal states.{unused}"
         )
     if "next_action_masks" in parts and "action_masks" not in parts:
         raise ValueError("The log has `next_action_masks` but no `action_masks`. Pass both.")
@@ -172,8 +172,8 @@ def _note_hidden_clock(found: Unchecked, rows: Columns) -> None:
         if ((final == final[0]).all(axis=0) & (earlier != final).all(axis=0)).any():
             return
     found.source.notes.append(
-        f"Every episode terminates after {lengths[0]:,} steps, which no observation shows. Add the step to the "
-        "observations, or, if only the recording stopped there, read the ends as truncated."
+        f"Every episode terminates after {lengths[0]:,} steps, which no observation shows. Add the step to "
+        "the observations, or, if only the recording stopped there, read the ends as truncated."
     )
 
 

@@ -1,5 +1,6 @@
 """One HTML page, which needs no other file, about a policy learned from a log."""
 
+import math
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -147,12 +148,13 @@ def verdict(estimate: Any) -> str:
 
 
 def figures(estimate: Any) -> list[tuple[str, str]]:
+    returns = (estimate.value, estimate.low, estimate.high, estimate.logged)
+    size = max(abs(estimate.value), abs(estimate.logged)) or 1
+    digits = max(3 - math.floor(math.log10(size)), 0)
+    value, low, high, logged = (f"{round(number, digits) + 0:.{digits}f}" for number in returns)
     return [
-        (
-            "new policy's return",
-            f"{estimate.value:.4g} (95% interval {estimate.low:.4g} to {estimate.high:.4g})",
-        ),
-        ("logged return", f"{estimate.logged:.4g}"),
+        ("new policy's return", f"{value} (95% interval {low} to {high})"),
+        ("logged return", logged),
         ("unsupported decisions", f"{estimate.unsupported:.1%}"),
     ]
 

@@ -1,6 +1,7 @@
 """VAC's methods for putting a policy to use: data frames in, values and probabilities out, and export."""
 
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class ServingMixin(ActorCriticAlgorithm):
     episodes_seen: str | None = None
     """Hashes of the episodes that the model learned from, which `sb3-vac evaluate` leaves out."""
     _saved_with_masks = False
+    _saved_with_vec_normalize = False
 
     def predict(
         self,
@@ -124,13 +126,22 @@ class ServingMixin(ActorCriticAlgorithm):
 
         if action_masks is not None:
             check_flag("action_masks", action_masks)
+        if self._saved_with_vec_normalize and self._vec_normalize_env is None:
+            warnings.warn(
+                "The model learned under VecNormalize, whose statistics it does not hold, so the export "
+                "takes normalised observations. To put them inside, load the model with that env.",
+                stacklevel=2,
+            )
         masked = self._learned_with_masks() if action_masks is None else action_masks
         described = frames.describe(self.log_schema, self.observation_space, self.action_space)
         export_policy(self.policy, path, masked, self._vec_normalize_env, described)
 
     def save(self, path: Any, exclude: Any = None, include: Any = None) -> None:
-        if self._learned_with_masks():  # neither the env nor the buffer is saved, and `export` needs to know
+        # Neither the env nor the buffer is saved, and `export` needs to know these of them.
+        if self._learned_with_masks():
             self._saved_with_masks = True
+        if self._vec_normalize_env is not None and self._vec_normalize_env.norm_obs:
+            self._saved_with_vec_normalize = True
         super().save(path, exclude, include)
 
     def _learned_with_masks(self) -> bool:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from gymnasium import spaces
 
+from sb3_vac.offline.fields import NAMES
 from sb3_vac.offline.schema import choice_names, show_labels, variables_of
 
 if TYPE_CHECKING:
@@ -60,7 +61,8 @@ def facts(log: "Log") -> list[tuple[str, str]]:
             ("returns", f"mean {returns.mean():.4g}, from {returns.min():.4g} to {returns.max():.4g}")
         )
 
-    for part, columns in log.source.used.items():
+    for part in filter(log.source.used.__contains__, NAMES):
+        columns = log.source.used[part]
         text = _listed(columns)
         if part == "observations":
             variables = variables_of(log.schema, part)

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_vac.inputs.spaces import flatten_space
-from sb3_vac.inputs.table import Table, plain, read_table
+from sb3_vac.inputs.table import Table, limits, plain, read_table
 from sb3_vac.inputs.table.cells import natural_order
 from sb3_vac.offline import inference
 from sb3_vac.offline.arrays import RowError, as_numbers
@@ -264,6 +264,9 @@ def _observation_space(table: Table, variables: list[Variable], sides: list[list
     widths = [
         np.size(c[0]) if v.nested else len(v.labels or [0]) for c, v in zip(sides[0], variables, strict=True)
     ]
+    if any(variable.labels for variable in variables):
+        size = len(table) * sum(widths) * 8  # two float32 arrays
+        limits.check_size(table.name, size, table.max_bytes, "would, with a column for each label, need")
     return inference.unbounded(sum(widths))
 
 

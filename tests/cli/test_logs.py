@@ -7,10 +7,13 @@ import json
 import re
 import shutil
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch as th
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_vac import VAC
 from sb3_vac.cli import main
@@ -113,6 +116,20 @@ def test_export_names_the_inputs_and_actions(fitted, tmp_path):
     labels = json.loads(extra["sb3_vac"])["action_labels"]["dose"]
     assert status == 0 and repr(GOOD) in out
     assert [labels[action] for action in program(th.tensor([0, 1]))] == [GOOD, GOOD]
+
+
+def test_export_asks_for_vec_normalize_only_where_it_was_used(tmp_path):
+    env = VecNormalize(make_vec_env("CartPole-v1"))
+    VAC("MlpPolicy", env, buffer_size=10).save(tmp_path / "model")
+    env.save(tmp_path / "env.pkl")
+    status, _, err = run("export", tmp_path / "model", tmp_path / "policy.pt2")
+    assert status == 2 and "--vec-normalize" in err
+    assert (
+        run("export", tmp_path / "model", tmp_path / "policy.pt2", "--vec-normalize", tmp_path / "env.pkl")[0]
+        == 0
+    )
+    old_model = Path(__file__).parents[1] / "fixtures/format_1/table_model.zip"
+    assert run("export", old_model, tmp_path / "old.pt2")[0] == 0
 
 
 def test_box_actions_and_a_log_that_allows_no_estimate(tmp_path):

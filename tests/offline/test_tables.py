@@ -361,6 +361,11 @@ def test_bad_tables_are_explained(tmp_path, frame, options, message):
         read_log(tmp_path / "log.csv", **COLUMNS | options)
 
 
+def test_the_size_limit_covers_one_hot_labels():
+    with pytest.raises(ValueError, match="a column for each label, need about 336 bytes"):
+        read_log(visits(ward=list("abcdef")), **COLUMNS, max_bytes=335)
+
+
 def test_options_that_cannot_apply_are_refused():
     data = {"obs": [0.5], "action": [0], "reward": [1], "terminated": [1]}
     for source, option in ((data, {"decimal": ","}), (data, {"last_rows": "truncated"})):

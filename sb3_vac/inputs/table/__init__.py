@@ -81,6 +81,7 @@ def read_table(
     else:
         as_typed = {plain(name) for name in text}
         table = read_delimited(path, expected, as_typed, encoding, separator, decimal, max_bytes)
+    table.max_bytes = max_bytes
     if decimal is not None:
         table.decimal, table.decimal_is_given = decimal, True
     if len(table) == 0:

@@ -1,6 +1,7 @@
 """A table whose columns are read as numbers, flags, labels or times, with errors that name the line."""
 
 import contextlib
+import math
 import re
 import warnings
 from collections.abc import Callable, Sequence
@@ -35,6 +36,7 @@ class Table:
         self.name, self.notes = name, list(notes)
         self.decimal: str | None = None
         self.decimal_is_given = False
+        self.max_bytes = math.inf  # for whatever is made of it
         self.points_may_group = False  # whether 1.234 could be a whole number in this source
         self._typed, self._locate = typed, locate
         self._kept = _filled_rows(frame)

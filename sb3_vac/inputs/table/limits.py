@@ -12,10 +12,10 @@ _BLOCK = 2**22
 _SAMPLE = 2**25
 
 
-def check_size(path: os.PathLike[str], size: float, max_bytes: int, what: str = "unpacks to") -> None:
+def check_size(path: os.PathLike[str] | str, size: float, max_bytes: float, what: str = "unpacks to") -> None:
     if size > max_bytes:
         raise ValueError(
-            f"{path} {what} about {size:,.0f} bytes, past the limit of {max_bytes:,}. "
+            f"{path} {what} about {size:,.0f} bytes, past the limit of {max_bytes:,.0f}. "
             "Use a part of it, or raise max_bytes if you trust the file and have the memory."
         )
 
