@@ -154,7 +154,9 @@ def _table(found: Answer, limit: int) -> list[str]:
     def label(value: Any) -> str:
         return str(value) if str(value).isprintable() else repr(value)
 
-    rows = [(label(state), label(action), *rest) for state, action, *rest in islice(found.rows(), limit)]
+    rows: list[Any] = [
+        (label(state), label(action), *rest) for state, action, *rest in islice(found.rows(), limit)
+    ]
     left, right = (max(7, *(len(row[column]) for row in rows)) for column in (0, 1))
     lines = [f"{'state':>{left}} {'action':>{right}} {'probability':>12} {'value':>14} {'optimal value':>14}"]
     lines += [f"{s:>{left}} {a:>{right}} {p:12.4f} {v:14.8g} {best:14.8g}" for s, a, p, v, best in rows]

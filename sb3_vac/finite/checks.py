@@ -87,7 +87,7 @@ def masked_rewards(rewards: Any, action_masks: Any, gamma: float) -> tuple[np.nd
     if not available.all():
         if (stuck := ~available.any(axis=1)).any():
             raise ValueError(
-                f"There is no available action in state {stuck.argmax()} ({stuck.sum():,} of {len(stuck):,} "
+                f"There is no available action in state {stuck.argmax()} ({stuck.sum():,} of {len(array):,} "
                 "states have none). Give such a state one action; if the episode ends there, let that "
                 "action lead back to the state with a reward of 0."
             )

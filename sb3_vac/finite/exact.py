@@ -12,6 +12,10 @@ from sb3_vac.finite.mdp import FiniteMDP
 
 _SWEEPS = 40  # at most, between two policy improvements
 _PATIENCE = 80  # improvements by sweeps, enough for γ = 0.99, before each policy is solved in full
+DWARFED = (
+    "some state's best reward dwarfs the others. If it is a penalty, make it smaller, "
+    "or mark the actions that lead there as unavailable"
+)
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -80,6 +84,13 @@ def solve_exact(
             f"{gamma * residual / (1 - gamma):.3g}. Raise max_iter."
         )
         warnings.warn(f"solve_exact {message}", ConvergenceWarning, stacklevel=2)
+    elif ordinary := dwarfed(mdp):
+        target = tol * (1 - gamma) * min(1.0, ordinary)
+        values, converged = linear.polish(lambda v: greedy(mdp._q_values(v), ent_coef)[1], values, target)
+        policy = greedy(mdp._q_values(values), ent_coef)[0]
+        if not converged:
+            message = f"could not settle the small values: {DWARFED}"
+            warnings.warn(f"solve_exact {message}", ConvergenceWarning, stacklevel=2)
     if policy.ndim == 1:
         actions, policy = policy, np.zeros(q.shape)
         policy[np.arange(mdp.n_states), actions] = 1
@@ -137,6 +148,11 @@ def reward_scale(mdp: FiniteMDP) -> float:
     return linear.sup(_row_max(mdp.rewards))
 
 
+def dwarfed(mdp: FiniteMDP) -> float | None:
+    """The size of the ordinary rewards, if some state cannot avoid a huge one."""
+    return linear.dwarfed(_row_max(mdp.rewards))
+
+
 def _row_max(q: np.ndarray) -> np.ndarray:
     # numpy is slow to reduce a short last axis.
     return reduce(np.maximum, q.T[1:], q[:, 0].copy()) if q.shape[1] <= 12 else q.max(axis=1)
@@ -146,8 +162,11 @@ def action_gaps(mdp: FiniteMDP, values: np.ndarray) -> np.ndarray:
     """(S, A) loss from taking each action once, given `solve_exact`'s values. Exactly 0 for every tie."""
     q = mdp._q_values(values)
     gaps = _row_max(q)[:, None] - q
-    rounding = 4 * linear.ROUNDING * linear.sup(values) / math.sqrt(1 - mdp.gamma)
-    gaps[gaps <= 1e-9 * min(1.0, reward_scale(mdp)) + rounding] = 0
+    size: float | np.ndarray = linear.sup(values)
+    if ordinary := dwarfed(mdp):  # then each value was solved to its own digits
+        size = abs(values)[:, None] + ordinary / (1 - mdp.gamma)
+    rounding = 4 * linear.ROUNDING * size / math.sqrt(1 - mdp.gamma)
+    gaps[gaps <= 1e-9 * min(1.0, ordinary or reward_scale(mdp)) + rounding] = 0
     return gaps
 
 

@@ -3,6 +3,7 @@
 Sweeps suit chains that mix fast, where a factorisation would fill in; slow chains are the reverse.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,11 +16,36 @@ Matrix: TypeAlias = np.ndarray | sparse.csr_array
 SMALL = 200
 # Rounding keeps a residual from falling much below this share of the largest value.
 ROUNDING = 32 * float(np.finfo(np.float64).eps)
+_HUGE = 1e6
+_POLISH = 10_000
 
 
 def sup(array: np.ndarray) -> float:
     """The largest magnitude."""
     return float(max(array.max(), -array.min()))
+
+
+def dwarfed(rewards: np.ndarray) -> float | None:
+    """The size of the ordinary rewards, if some state's is so huge that its rounding would hide them."""
+    if (largest := sup(rewards)) <= _HUGE:
+        return None
+    sizes = abs(rewards)
+    ordinary = sizes[sizes < largest / _HUGE]
+    return float(ordinary.max()) if ordinary.any() else None
+
+
+def polish(
+    step: Callable[[np.ndarray], np.ndarray], values: np.ndarray, target: float
+) -> tuple[np.ndarray, bool]:
+    """Repeat a Bellman step until each value has settled to its own last digits, and say whether all did.
+
+    The faster methods spread the rounding of the largest value over every state; this does not.
+    """
+    for _ in range(_POLISH):
+        previous, values = values, step(values)
+        if (abs(values - previous) <= np.maximum(target, ROUNDING * abs(values))).all():
+            return values, True
+    return values, False
 
 
 def sweep(

@@ -116,6 +116,9 @@ class FiniteMDP:
         values, done = linear.solve(chain, rewards, self.gamma, np.zeros(self.n_states), self._ends)
         if not done:
             raise RuntimeError(f"The policy's values did not converge: gamma={self.gamma} is too close to 1")
+        if ordinary := linear.dwarfed(rewards):
+            target = 1e-12 * (1 - self.gamma) * ordinary
+            values, _ = linear.polish(lambda v: rewards + self.gamma * (chain @ v), values, target)
         return values
 
     def __repr__(self) -> str:

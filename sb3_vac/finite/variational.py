@@ -9,7 +9,16 @@ from numpy.typing import ArrayLike
 from scipy.special import entr
 
 from sb3_vac.finite import checks, linear
-from sb3_vac.finite.exact import ConvergenceWarning, Solution, action_gaps, greedy, reward_scale, solve_exact
+from sb3_vac.finite.exact import (
+    DWARFED,
+    ConvergenceWarning,
+    Solution,
+    action_gaps,
+    dwarfed,
+    greedy,
+    reward_scale,
+    solve_exact,
+)
 from sb3_vac.finite.mdp import FiniteMDP
 
 # h(ℓ) / ℓ for a negative residual ℓ.
@@ -87,12 +96,15 @@ def solve_vac(
     work = workspace(rewards, model[0])
     gaps = action_gaps(mdp, solve_exact(mdp).values)
     suboptimal = (gaps > 0).T.copy()
+    # `tol` goes by the largest value, so there it could pass a policy that beta="auto" promises to rule out.
+    doubtful = isinstance(beta, str) and not ent_coef and dwarfed(mdp)
     if isinstance(beta, str):
         beta = _beta_for_gaps(mdp, weights, gaps)
     del gaps
     value_rates = np.full(mdp.n_states, value_rate) if value_rate else 1 / (beta * _curvature(mdp, weights))
     objective = (mdp.gamma, weights, beta, ent_coef)
     settings = (*objective, NEGATIVE_WEIGHTS[residual_mode], value_rates, not value_rate, policy_rate)
+    fixed = (*model, rewards, *settings, suboptimal)
     velocity, streak, iterations, records = np.zeros(mdp.n_states), 0, 0, []
     # A check costs some iterations, so checks thin out; they still come often enough for Ctrl-C.
     longest = 10**8 // (len(model[0]) + 10 * rewards.size)
@@ -100,15 +112,15 @@ def solve_vac(
         record = np.empty(
             (len(_HISTORY), min(max(100, min(iterations // 8, longest)), max_iter - iterations))
         )
-        streak = iterate(
-            *model, rewards, *settings, suboptimal, values, logits, velocity, streak, record, *work
-        )
+        streak = iterate(*fixed, values, logits, velocity, streak, record, *work)
         records.append(record)
         iterations += record.shape[1]
         with np.errstate(all="ignore"):
             policy = np.exp(logits)
             policy = (policy / policy.sum(axis=0)).T.copy()
             residuals, obstacle = _assess(mdp, weights, beta, ent_coef, values, policy, tol)
+        if doubtful and not obstacle and suboptimal[policy.argmax(axis=1), np.arange(mdp.n_states)].any():
+            obstacle = f"the policy is not optimal, and {DWARFED}"
         diverged = not (np.isfinite(record[0, -1]) and np.isfinite(residuals).all())
         if diverged or not obstacle or iterations == max_iter:
             break

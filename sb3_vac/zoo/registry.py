@@ -62,7 +62,8 @@ class _TrialKeepsToMasks(TrialEvalCallback, _KeepsToMasks):
 def _hook_enjoy(algorithms: dict[str, Any]) -> None:
     """`enjoy` passes no masks, and shrinks the replay buffer only for a fixed list of names."""
     script = vars(import_module("rl_zoo3.enjoy"))
-    zoo_create_env, envs = script["create_test_env"], []
+    zoo_create_env = script["create_test_env"]
+    envs: list[Any] = []
 
     def create_env(*args: Any, **kwargs: Any) -> Any:
         envs[:] = [zoo_create_env(*args, **kwargs)]

@@ -1,5 +1,7 @@
 """Actions that some states lack: a reward of -inf, a mask, or a huge penalty."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -96,3 +98,24 @@ def test_files_keep_masks(tmp_path):
     mdp = FiniteMDP.load(tmp_path / "saved.csv")
     np.testing.assert_array_equal(mdp.action_masks, masks)
     np.testing.assert_array_equal(mdp.rewards, np.where(masks, rewards, -np.inf))
+
+
+@pytest.mark.parametrize("n_states", [20, 250])
+@pytest.mark.parametrize("penalty", [-1e9, -1e20])
+def test_a_state_that_cannot_avoid_the_penalty_leaves_the_others_exact(n_states, penalty):
+    transitions, rewards, _, _ = parts(n_states)
+    transitions[:, :, 1] += transitions[:, :, 0]
+    transitions[:, :, 0] = 0
+    transitions[:, 3] = transitions[0] = np.eye(n_states)[0]  # state 0 is a pit, and action 3 leads in
+    rewards[0] = penalty
+    mdp = FiniteMDP(transitions, rewards, 0.9)
+    values, policy = value_iteration(transitions, rewards, True)
+    best = solve_exact(mdp)
+    assert best.converged
+    np.testing.assert_array_equal(best.policy[1:], policy[1:])
+    np.testing.assert_allclose([best.values, mdp.evaluate(policy)], [values, values], rtol=1e-9, atol=1e-9)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = solve_vac(mdp, max_iter=3000)
+    # It may give up here, but must not pass off a wrong policy.
+    assert not result.converged or (result.policy[1:].argmax(axis=1) == policy[1:].argmax(axis=1)).all()
