@@ -151,7 +151,14 @@ def _link_rows(found: Unchecked, rows: Columns) -> None:
     if timed or ends.all() or rows["continues"].any():
         rows["starts"] = np.append(True, (~rows["continues"] if last is None else ends)[:-1])
         rows["episodes"] = np.cumsum(rows["starts"]) - 1
+        if last is not None and (gaps := np.count_nonzero(~ends & ~rows["continues"])):
+            found.source.notes.append(f"In {gaps:,} rows the next observation is not the following row's.")
     elif last is not None:
+        if rows["terminations"][last].all():  # they were taken for the ends, and are any rows at all
+            raise ValueError(
+                "The next observations show that the rows of each episode are out of order, so the last rows "
+                "are unknown. Set `time`, or flag the ends in `terminations`."
+            )
         rows["episodes"] = np.cumsum(last) - last
         found.source.notes.append("The rows of each episode are shuffled. Set `time` to put them in order.")
 

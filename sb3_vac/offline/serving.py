@@ -176,10 +176,10 @@ class ServingMixin(ActorCriticAlgorithm):
     def _as_actions(self, actions: Any, count: int, labelled: bool) -> np.ndarray:
         if labelled:
             actions = frames.read_actions(actions, self.log_schema, self.action_space)
-        space = self.action_space
+        actions, space = np.asarray(actions), self.action_space
         size = int(np.prod(space.shape or ()))
-        if np.size(actions) != count * size:
+        if actions.size != count * size:
             raise ValueError(
-                f"{count} observation(s) need as many actions of {space}, not shape {np.shape(actions)}."
+                f"{count} observation(s) need as many actions of {space}, not shape {actions.shape}."
             )
-        return read_actions("actions", np.reshape(np.asarray(actions), (count, size)), space)
+        return read_actions("actions", actions.reshape(count, size), space)

@@ -179,6 +179,15 @@ def test_a_fixed_length_that_no_observation_shows_is_noted():
     assert "terminates after" not in read_log(frame, observations=["obs_0", "step"]).source.notes[-1]
 
 
+def test_shuffled_rows_have_no_last_row_to_terminate():
+    frame = numbered(600, episode_id=np.arange(600) // 30, terminated=np.arange(600) % 30 == 29)
+    frame = frame.sample(frac=1, random_state=0)
+    log = read_log(frame)
+    assert log.starts is None and log.terminations.sum() == 20 and len(log.split(0.2)[1]) == 120
+    with pytest.raises(ValueError, match="out of order"):
+        read_log(frame.drop(columns="terminated"))
+
+
 def test_ids_among_arrays():
     data = {"obs": np.arange(6.0), "action": [0, 1] * 3, "reward": np.arange(6), "episode_id": list("ababab")}
     log = read_log(data)
