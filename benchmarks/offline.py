@@ -44,6 +44,8 @@ def main() -> None:
             model.learn_offline(log, updates, conservatism=conservatism)
             learners = [("VAC", as_policy(model), time.process_time() - start), *peers(name, seed)]
             results["logger"].append((logger, 0))
+            if task.shared:  # the replay log's policy changed as it went
+                results.setdefault("the log's episodes", []).append((log.returns().mean(), 0))
             for learner, policy, seconds in learners:
                 results.setdefault(learner, []).append((task.score(policy), seconds))
         for learner, runs in results.items():

@@ -10,7 +10,8 @@ from scipy.special import stdtrit
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.inputs.checks import check_integer
 from sb3_vac.offline import fitted_q
-from sb3_vac.offline.counts import MAX_GAMMA, Chain, States, luck
+from sb3_vac.offline.counts import Chain, States, luck
+from sb3_vac.offline.horizon import cut_rows, possible_returns, steps
 from sb3_vac.offline.inputs import decisions
 from sb3_vac.offline.log import Log
 from sb3_vac.offline.reading import read_log
@@ -80,7 +81,7 @@ def estimate_value(model: ActorCriticAlgorithm, log: Any, *, seed: int = 0) -> E
             "Hold some out with `log.split` before training.",
             stacklevel=2,
         )
-    least, most = _possible_returns(log, model.gamma)
+    least, most = possible_returns(log, model.gamma)
     states = countable_states(model, log)
     found = _by_networks(model, log, seed) if states is None else _by_counts(model, log, states, seed)
     value = float(np.clip(found.value, least, most))
@@ -109,34 +110,14 @@ def _check_episodes(log: Log, gamma: float) -> None:
         raise ValueError("With gamma=1 and no episode that terminates, returns have no end. Lower gamma.")
 
 
-def _possible_returns(log: Log, gamma: float) -> tuple[float, float]:
-    """The range of returns that the log's rewards can add up to, with 0 for an unforeseen ending."""
-    rewards = log.rewards.astype(float)
-    # A discounted return is a weighted mean of each reward repeated for ever, and of the final one.
-    extremes = np.where(log.terminations, rewards, rewards / (1 - min(gamma, MAX_GAMMA)))
-    return float(extremes.min(initial=0)), float(extremes.max(initial=0))
-
-
-def _discounts(log: Log, gamma: float) -> np.ndarray:
-    """gamma to the power of each row's step in its episode."""
-    assert log.starts is not None
-    return gamma ** (np.arange(len(log)) - np.flatnonzero(log.starts)[log.episodes])
-
-
-def _cut(log: Log) -> np.ndarray:
-    """The last rows of the episodes that did not terminate."""
-    assert log.starts is not None
-    return np.append(log.starts[1:], True) & ~log.terminations
-
-
 def _logged_return(log: Log, gamma: float, next_values: np.ndarray) -> float:
     """The episodes' mean return. One that was cut gets the logger's fitted value for the rest."""
     assert log.starts is not None
-    return float(_discounts(log, gamma) @ (log.rewards + gamma * _cut(log) * next_values) / log.starts.sum())
+    return float(gamma ** steps(log) @ (log.rewards + gamma * cut_rows(log) * next_values) / log.starts.sum())
 
 
 def _by_counts(model: ActorCriticAlgorithm, log: Log, states: States, seed: int) -> _Judgement:
-    logger, (least, most) = Chain(log, states, model.gamma), _possible_returns(log, model.gamma)
+    logger, (least, most) = Chain(log, states, model.gamma), possible_returns(log, model.gamma)
     agrees = (decisions(model, log.observations, log.action_masks) == log.actions).all(axis=1)
     counts, sizes = states.total(agrees), states.total(np.ones(len(log)))
     unknown = counts == 0
@@ -183,16 +164,16 @@ def _first_order_variance(
 
 def _by_networks(model: ActorCriticAlgorithm, log: Log, seed: int) -> _Judgement:
     assert log.starts is not None
-    rng, bounds, episodes = np.random.default_rng(seed), _possible_returns(log, model.gamma), log.starts.sum()
+    rng, bounds, episodes = np.random.default_rng(seed), possible_returns(log, model.gamma), log.starts.sum()
     (own, logger), values = fitted_q.pose(model, log), []
     for _ in range(_REFITS):  # the Bayesian bootstrap, each time with a fresh network
         weights = rng.dirichlet(np.ones(episodes))
         values.append(weights @ fitted_q.fit(own, log, model.gamma, bounds, weights, rng)[0])
     variance = np.var(values, ddof=1) * (episodes + 1) / (episodes - 1)  # it falls short by that factor
     rest = np.zeros(len(log))
-    if _cut(log).any():
+    if cut_rows(log).any():
         rest = fitted_q.fit(logger, log, model.gamma, bounds, np.ones(episodes), rng)[1]
-    unsupported = float(np.average(unsupported_rows(model, log, seed), weights=_discounts(log, model.gamma)))
+    unsupported = float(np.average(unsupported_rows(model, log, seed), weights=model.gamma ** steps(log)))
     value, margin = float(np.mean(values)), float(stdtrit(min(_REFITS, episodes) - 1, 0.975) * variance**0.5)
     logged = _logged_return(log, model.gamma, rest)
     return _Judgement(value, value - margin, value + margin, logged, unsupported, unsupported)

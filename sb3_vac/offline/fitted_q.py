@@ -7,6 +7,7 @@ import torch as th
 
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.inputs.spaces import Observations
+from sb3_vac.offline.horizon import deadline, steps
 from sb3_vac.offline.inputs import as_stored, decisions, in_blocks, vectors
 from sb3_vac.offline.log import Log
 from sb3_vac.offline.network import SmallNetwork
@@ -33,6 +34,11 @@ def pose(model: ActorCriticAlgorithm, log: Log) -> tuple[Problem, Problem]:
     taken, chosen = as_stored(model, log.actions), decisions(model, log.observations, log.action_masks)
     next_chosen = decisions(model, log.next_observations, log.next_action_masks)
     now, following = vectors(model, log.observations, log.next_observations)
+    if (length := deadline(log)) is not None:  # values then depend on the step, which the policy need not see
+        now, following = (
+            np.column_stack([rows, 4 * step / length - 2, step == length - 1]).astype(np.float32)
+            for rows, step in ((now, steps(log)), (following, steps(log) + 1))
+        )
     everywhere = np.ones(len(log), bool)
     logger = Problem(now, following, now[log.starts], everywhere, everywhere)
 
@@ -88,15 +94,15 @@ def fit(
     # The network's unit is the size of a logged episode's return, had it gone on for ever.
     unit = float(np.abs(log.rewards).mean() / (1 - gamma + gamma * log.terminations.mean())) or 1.0
     sums, (low, high) = (sums / unit).astype(np.float32), (bound / unit for bound in bounds)
-    steps = min(_STEPS, 4 * len(log))
+    updates = min(_STEPS, 4 * len(log))
     chances = problem.weights * episode_weights[log.episodes]
-    draws = np.repeat(np.arange(len(log)), rng.multinomial(steps * _BATCH, chances / chances.sum()))
+    draws = np.repeat(np.arange(len(log)), rng.multinomial(updates * _BATCH, chances / chances.sum()))
 
     network = SmallNetwork(problem.logged.shape[1], 1, 2 * _BATCH, _BATCH, _RATE, rng)
-    for step, rows in enumerate(rng.permutation(draws).reshape(steps, _BATCH)):
+    for step, rows in enumerate(rng.permutation(draws).reshape(updates, _BATCH)):
         values = network.forward(np.concatenate([problem.logged[rows], problem.following[last[rows]]]))[:, 0]
         targets = sums[rows] + discounts[rows] * np.minimum(np.maximum(values[_BATCH:], low), high)
-        network.descend((values[:_BATCH] - targets)[:, None], step, steps)
+        network.descend((values[:_BATCH] - targets)[:, None], step, updates)
     first, following = (
         unit * network(rows)[:, 0].astype(float) for rows in (problem.first, problem.following)
     )

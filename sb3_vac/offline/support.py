@@ -5,6 +5,7 @@ import numpy as np
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.offline.cloning import clone_logger
 from sb3_vac.offline.counts import States
+from sb3_vac.offline.horizon import deadline, steps
 from sb3_vac.offline.inputs import as_stored, decisions, vectors
 from sb3_vac.offline.log import Log
 from sb3_vac.policies import TabularPolicy
@@ -22,6 +23,11 @@ def countable_states(model: ActorCriticAlgorithm, log: Log) -> States | None:
     if not isinstance(model.policy.actions, CategoricalActions):
         return None
     states = States.of(log, with_masks=True)
+    if (length := deadline(log)) is not None:
+        # Counts would blame the ending on the state, and there are too few to split them by step.
+        last = steps(log) == length - 1
+        if np.isin(states.now[last], states.now[~last]).mean() > 0.1:
+            return None
     return states if isinstance(model.policy, TabularPolicy) or states.repeat else None
 
 

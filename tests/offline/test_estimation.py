@@ -176,8 +176,9 @@ def test_the_policy_is_judged_under_the_logs_masks():
     ],
 )
 def test_a_steady_reward_has_the_same_value_for_every_model(
-    algorithm, policy, observations, actions, options
+    algorithm, policy, observations, actions, options, monkeypatch
 ):
+    monkeypatch.setattr(estimation, "_REFITS", 2)
     env = RandomEnv(observations, actions)
     model = algorithm(policy, env, gamma=0.5, **small_settings(policy, **options))
     cut = np.arange(30) % 10 == 9
@@ -213,3 +214,15 @@ def test_an_estimate_on_the_training_episodes_gets_a_warning(recwarn):
     assert not recwarn.list
     with pytest.warns(UserWarning, match="learned from 100%"):
         estimate_value(model, train)
+
+
+def test_episodes_that_terminate_at_a_fixed_step_are_valued_up_to_it(monkeypatch):
+    monkeypatch.setattr(estimation, "_REFITS", 4)
+    log = switch_log(0, 100, steps=3)
+    log["terminations"], log["truncations"] = log["truncations"], log["terminations"]
+    estimate, truth = estimate_value(table(1, 1.0), log), 2 * 0.8
+    assert estimate.value == pytest.approx(truth, abs=0.12)
+    assert estimate.logged < estimate.low <= truth <= estimate.high
+    with pytest.warns(UserWarning, match="worthless"):
+        untried = estimate_value(table(1, 1.0), log | {"actions": 0 * log["actions"]})
+    assert (untried.low, untried.high) == pytest.approx((0, 3))
