@@ -1,135 +1,115 @@
-"""What VAC's defaults reach: the final deterministic policy on each seed. Prints Markdown rows."""
+"""What VAC's defaults reach, and variants of them: the final deterministic policy. Prints Markdown rows."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+import argparse
+import ast
+import json
+import resource
+import statistics
+import time
+from pathlib import Path
+from typing import Any
 
-import gymnasium as gym
-import numpy as np
-from gymnasium.wrappers import TransformReward
-from scoring import mean_return, parse_arguments, print_row, value_gap
-from stable_baselines3 import HerReplayBuffer
-from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.envs import BitFlippingEnv
-from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.monitor import Monitor
-
-from sb3_vac import VAC
-
-
-class Task(NamedTuple):
-    env: Callable[[], gym.Env]
-    steps: int
-    score: Callable[[BaseAlgorithm], float]
-    settings: dict[str, Any]
+import torch as th
+from scoring import show
+from stable_baselines3.common.callbacks import BaseCallback
+from tasks import OURS, TASKS, Task  # noqa: F401
+from variants import VARIANTS
 
 
-class Contexts(gym.Env):
-    """One step: 10 contexts, 4 actions, and mean rewards a third apart under noise of 0.1."""
+class Looks(BaseCallback):
+    """Scores the policy at the start and at even intervals, and keeps the time that this takes."""
 
-    observation_space, action_space = gym.spaces.Discrete(10), gym.spaces.Discrete(4)
-    means = np.random.default_rng(0).permuted(np.tile(np.linspace(0, 1, 4), (10, 1)), axis=1)
+    def __init__(self, task: Task) -> None:
+        super().__init__()
+        self.task, self.scores, self.mebibytes, self.seconds = task, [], [], 0.0
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
-        super().reset(seed=seed)
-        self.context = int(self.np_random.integers(10))
-        return self.context, {}
+    def look(self) -> None:
+        start = time.process_time()
+        self.scores.append(round(float(self.task.score(self.model)), 4))
+        self.mebibytes.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+        self.seconds += time.process_time() - start
 
-    def step(self, action: Any) -> Any:
-        return self.context, self.np_random.normal(self.means[self.context, action], 0.1), True, False, {}
+    _on_training_start = _on_training_end = look
 
-
-def contexts_right(model: BaseAlgorithm) -> float:
-    return float((model.predict(np.arange(10), deterministic=True)[0] == Contexts.means.argmax(axis=1)).sum())
-
-
-def exact_return(env_id: str) -> Callable[[BaseAlgorithm], float]:
-    """The expected undiscounted return within the time limit (or 200 steps), from the env's model."""
-
-    def score(model: BaseAlgorithm) -> float:
-        env: Any = gym.make(env_id)
-        model_table = env.unwrapped.P
-        actions, _ = model.predict(np.arange(len(model_table)), deterministic=True)
-        moves, rewards = np.zeros((len(actions), len(actions))), np.zeros(len(actions))
-        for state, action in enumerate(actions):
-            for probability, following, reward, terminated in model_table[state][action]:
-                rewards[state] += probability * reward
-                moves[state, following] += probability * (not terminated)
-        values = np.zeros(len(actions))
-        for _ in range(env.spec.max_episode_steps or 200):
-            values = rewards + moves @ values
-        return float(values @ env.unwrapped.initial_state_distrib)
-
-    return score
+    def _on_step(self) -> bool:
+        done = len(self.scores)
+        if done < self.task.looks and self.num_timesteps >= done * self.task.steps / self.task.looks:
+            self.look()
+        return True
 
 
-def bits() -> gym.Env:
-    return BitFlippingEnv(n_bits=10, continuous=False, max_steps=10)
+def run(task: Task, variant: str, seed: int, overrides: dict[str, Any]) -> dict[str, Any]:
+    settings = {"policy": "MlpPolicy", "device": "cpu", "seed": seed} | task.settings | overrides
+    start, looks = time.process_time(), Looks(task)
+    model = VARIANTS[variant](task.env, settings).learn(task.steps, looks)
+    record = {"scores": looks.scores, "seconds": round(time.process_time() - start - looks.seconds, 1)}
+    if task.spread and hasattr(model, "q_values"):
+        record["spread"] = round(float(task.spread(model)), 3)
+    return record | ({"mebibytes": looks.mebibytes} if task.steps >= 10**6 else {})
 
 
-def success_rate(model: BaseAlgorithm) -> float:
-    env = Monitor(bits())
-    env.unwrapped.seed(10_000)  # type: ignore[attr-defined]
-    returns, _ = evaluate_policy(model, env, 100, return_episode_rewards=True)
-    return float(np.mean(np.array(returns) > -10))
+def kept(scores: list[float]) -> bool:
+    """Whether the last score is within a tenth of the climb from the best. A gap climbs by falling."""
+    best = max(scores) if scores[-1] >= scores[0] else min(scores)
+    return abs(best - scores[-1]) <= 0.1 * abs(best - scores[0])
 
 
-def plain(env_id: str, steps: int, episodes: int = 20) -> Task:
-    return Task(partial(gym.make, env_id), steps, mean_return(env_id, episodes), {})
-
-
-def scaled_cartpole(factor: float) -> Task:
-    def make() -> gym.Env:
-        return TransformReward(gym.make("CartPole-v1"), lambda reward: factor * float(reward))
-
-    return plain("CartPole-v1", 20_000)._replace(env=make)
-
-
-def finite(env: Callable[[], gym.Env], steps: int, **settings: Any) -> Task:
-    return Task(env, steps, value_gap(env), {"gamma": 0.9, **settings})
-
-
-def toy_text(env_id: str, steps: int) -> Task:
-    return Task(partial(gym.make, env_id), steps, exact_return(env_id), {"policy": "TabularPolicy"})
-
-
-OURS = {
-    "circle": partial(gym.make, "vac/Circle-v0", n=55),
-    "noisy-circle": partial(gym.make, "vac/Circle-v0", n=55, sigma=0.5),
-    "grid": partial(gym.make, "vac/Grid-v0"),
-}
-SMALL_CIRCLE = partial(gym.make, "vac/Circle-v0", n=5)
-HER = {"policy": "MultiInputPolicy", "replay_buffer_class": HerReplayBuffer, "buffer_size": 50_000}
-TASKS = {
-    "cartpole": plain("CartPole-v1", 20_000),
-    "cartpole-x0.01": scaled_cartpole(0.01),
-    "cartpole-x100": scaled_cartpole(100),
-    "acrobot": plain("Acrobot-v1", 30_000),
-    "lunarlander": plain("LunarLander-v3", 150_000),
-    **{name: finite(env, 50_000) for name, env in OURS.items()},
-    "contexts": Task(Contexts, 5_000, contexts_right, {}),
-    **{f"table-{name}": finite(env, 200_000, policy="TabularPolicy") for name, env in OURS.items()},
-    "table-taxi": toy_text("Taxi-v4", 100_000),
-    "table-cliffwalking": toy_text("CliffWalking-v1", 30_000),
-    "table-frozenlake": toy_text("FrozenLake-v1", 100_000),
-    "v-table": finite(SMALL_CIRCLE, 20_000, policy="TabularPolicy", formulation="v"),
-    "v-network": finite(SMALL_CIRCLE, 4_000, formulation="v"),
-    "pendulum": plain("Pendulum-v1", 10_000, episodes=100),
-    "lunarlander-continuous": plain("LunarLanderContinuous-v3", 150_000),
-    "her-bits": Task(bits, 15_000, success_rate, HER),
-}
-
-
-def run(task: Task, seeds: list[int], overrides: dict[str, Any]) -> list[float]:
-    settings = {"policy": "MlpPolicy", "device": "cpu"} | task.settings | overrides
-    return [task.score(VAC(env=task.env(), seed=seed, **settings).learn(task.steps)) for seed in seeds]
+def row(name: str, variant: str, records: list[dict[str, Any]]) -> str:
+    finals = [record["scores"][-1] for record in records]
+    cells = [
+        name,
+        variant,
+        f"{TASKS[name].steps:,}",
+        show(statistics.median(finals)),
+        ", ".join(map(show, finals)),
+    ]
+    cells.append(f"{sum(kept(record['scores']) for record in records)}/{len(records)}")
+    cells.append(f"{statistics.median(record['seconds'] for record in records):.0f}")
+    cells.append(", ".join(f"{record['spread']:.2f}" for record in records if "spread" in record))
+    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
-    args = parse_arguments(__doc__, TASKS)
-    print("| Task | Steps | Median | Each seed |\n|---|---|---|---|")
-    for name in args.only:
-        print_row([name, f"{TASKS[name].steps:,}"], run(TASKS[name], args.seeds, args.set))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(TASKS), help="default: all that the record holds")
+    parser.add_argument("--variants", nargs="+", choices=list(VARIANTS), default=["defaults"])
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(100, 105)))
+    parser.add_argument("--set", type=ast.literal_eval, default={}, help="VAC's arguments, as a Python dict")
+    parser.add_argument(
+        "--record", type=Path, help="a file of runs, one a line; those in it are not run again"
+    )
+    args = parser.parse_args()
+    if args.set and args.record:
+        parser.error("a record holds named variants only: leave out --set or --record")
+    th.set_num_threads(1)
+    lines = args.record.read_text().splitlines() if args.record and args.record.exists() else []
+    done = {(run["task"], run["variant"], run["seed"]): run for run in map(json.loads, lines)}
+    wanted = [
+        (name, variant, seed)
+        for name in args.only or TASKS
+        for variant in args.variants
+        for seed in args.seeds
+    ]
+    if done and not args.only:
+        wanted = sorted(
+            done, key=lambda key: (list(VARIANTS).index(key[1]), list(TASKS).index(key[0]), key[2])
+        )
+
+    print(
+        "| Task | Variant | Steps | Median | Each seed | Kept | CPU seconds | Q's spread |\n"
+        + "|---" * 8
+        + "|"
+    )
+    for name, variant in dict.fromkeys(key[:2] for key in wanted):
+        keys = [key for key in wanted if key[:2] == (name, variant)]
+        for key in (key for key in keys if key not in done):
+            done[key] = {"task": name, "variant": variant, "seed": key[2]} | run(
+                TASKS[name], variant, key[2], args.set
+            )
+            if args.record:
+                with args.record.open("a") as file:
+                    file.write(json.dumps(done[key]) + "\n")
+        print(row(name, variant, [done[key] for key in keys]), flush=True)
 
 
 if __name__ == "__main__":

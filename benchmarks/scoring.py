@@ -25,12 +25,14 @@ def parse_arguments(description: str | None, tasks: Iterable[str]) -> argparse.N
     return parser.parse_args()
 
 
-def mean_return(env_id: str, episodes: int = 20) -> Callable[[BaseAlgorithm], float]:
+def mean_return(env: str | Callable[[], gym.Env], episodes: int = 20) -> Callable[[BaseAlgorithm], float]:
     """The deterministic policy's mean return on the same seeded episodes of the plain env."""
 
     def score(model: BaseAlgorithm) -> float:
-        env = make_vec_env(lambda: gym.make(env_id), n_envs=20)
-        return float(np.mean(episode_returns(model, env, 10_000, episodes, max_steps=1000)))
+        envs = make_vec_env(
+            lambda: gym.make(env) if isinstance(env, str) else env(), n_envs=min(episodes, 20)
+        )
+        return float(np.mean(episode_returns(model, envs, 10_000, episodes, max_steps=2000)))
 
     return score
 
@@ -40,9 +42,10 @@ def value_gap(env: Callable[[], gym.Env]) -> Callable[[BaseAlgorithm], float]:
     return lambda model: max(100 * evaluate_exact(model, env()).relative_value_gap, 0.0)
 
 
-def print_row(cells: Iterable[Any], scores: list[float]) -> None:
-    def show(score: float) -> str:
-        return f"{score:.0f}" if abs(score) >= 20 else f"{round(score, 3):g}"
+def show(score: float) -> str:
+    return f"{score:.0f}" if abs(score) >= 20 else f"{round(score, 3):g}"
 
+
+def print_row(cells: Iterable[Any], scores: list[float]) -> None:
     summary = [show(statistics.median(scores)), ", ".join(map(show, scores))]
     print("| " + " | ".join([*map(str, cells), *summary]) + " |", flush=True)

@@ -1,5 +1,6 @@
 """Variational Actor-Critic as a Stable-Baselines3 algorithm."""
 
+import math
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ from sb3_vac.updates.autograd import AutogradUpdater
 from sb3_vac.updates.coefficients import Coefficients
 from sb3_vac.updates.compiled import NetworkUpdater
 from sb3_vac.updates.coverage import why_not_compiled
+from sb3_vac.updates.stability import stable_share
 from sb3_vac.updates.table_kernel import TableUpdater
 
 SelfVAC = TypeVar("SelfVAC", bound="VAC")
@@ -39,6 +41,8 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
         the gradient, "clip" stops, "flip" reverses it
     :param beta: weight of the squared Bellman residual: a positive number, a schedule or "auto"
     :param ent_coef: entropy weight λ: a number, a schedule or "auto"
+    :param target_entropy: the entropy in nats toward which `ent_coef="auto"` steers. "auto" is −1 for each
+        dimension of a Box action, and no target for discrete ones.
     :param second_sample: how the second next state is made: "auto", "same", "bff", "bff_matched", "revisit"
     :param bootstrap_grad_weight: share of the critic's gradient that flows through the next state; the
         paper has 1
@@ -55,6 +59,8 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
 
     _algorithm = "VAC"
     _conservatism = 0.0
+    _paper_step: Any = None  # saved: the learning rate that `paper` chose, and lowers where it would diverge
+    _log_ent_gain = 0.0  # saved: how far steering has moved log λ
     _action_spaces: ClassVar[tuple[type[spaces.Space], ...]] = (*CATEGORICAL, spaces.Box)
 
     def __init__(
@@ -77,6 +83,7 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
         residual_mode: str = "flip",
         beta: float | Schedule | str = "auto",
         ent_coef: float | Schedule | str = "auto",
+        target_entropy: float | str = "auto",
         second_sample: str = "auto",
         bootstrap_grad_weight: float | None = None,
         actor_update: str = "auto",
@@ -106,7 +113,10 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
         """
         policy_class = cls.policy_aliases.get(policy, object) if isinstance(policy, str) else policy
         kind = "table" if issubclass(policy_class, TabularPolicy) else "network"
-        return cls(policy, env, **defaults.paper(kind, kwargs))
+        model = cls(policy, env, **defaults.paper(kind, kwargs))
+        if kind == "table" and "learning_rate" not in kwargs:
+            model._paper_step = model.learning_rate
+        return model
 
     def _why_not_compiled(self) -> str | None:
         return why_not_compiled(self.policy)
@@ -125,6 +135,8 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
     def _beta_and_ent_coef(self, reward_scale: float, progress: float) -> tuple[float, float]:
         if self.ent_coef == "auto":
             ent_coef = self.settings.defaults["ent_coef_factor"] * reward_scale
+            if self._entropy_target() is not None:
+                ent_coef *= math.exp(self._log_ent_gain)
         else:
             ent_coef = scheduled("ent_coef", self.ent_coef, progress, also=OR_AUTO)
         if self.beta == "auto":
@@ -132,6 +144,22 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
                 reward_scale, ent_coef
             ), ent_coef
         return scheduled("beta", self.beta, progress, positive=True, also=OR_AUTO), ent_coef
+
+    def _entropy_target(self) -> float | None:
+        if self.ent_coef != "auto":
+            return None
+        return (
+            self.settings.defaults["entropy_target"] if self.target_entropy == "auto" else self.target_entropy
+        )
+
+    def _steer_entropy(self, entropy: float, steps: int) -> None:
+        if (target := self._entropy_target()) is not None:
+            dimensions = math.prod(self.action_space.shape or ())
+            rate = self.settings.defaults["ent_gain_rate"] / min(dimensions, 6)
+            gain = self._log_ent_gain + min(rate * steps, 0.1) * min(
+                max((target - entropy) / dimensions, -1), 1
+            )
+            self._log_ent_gain = min(max(gain, -defaults.ENT_GAIN_LIMIT), defaults.ENT_GAIN_LIMIT)
 
     @property
     def _horizon(self) -> float:
@@ -149,7 +177,7 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
             1 / unit,
             RESIDUAL_MODES.index(self.residual_mode),
             self.actor_update != "gradient" and self._can_be_natural(),
-            pessimism=0.5,
+            pessimism=self.settings.defaults["pessimism"],
             conservatism=self._conservatism,
             reward_scale=policy.reward_scale / unit,
         )
@@ -172,11 +200,18 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
             if not self.train_start_states or self.gamma == 0:
                 batches.starts[:] = self.train_start_states
             beta, ent_coef = self._beta_and_ent_coef(policy.reward_scale, self._current_progress_remaining)
+            if self.learning_rate == self._paper_step and isinstance(policy, TabularPolicy):
+                rate, actor_rate = self._learning_rates()
+                share = stable_share(policy, batches, self.gamma, beta * self._paper_step)
+                self._set_learning_rates(
+                    rate * share, actor_rate * (1 if self.actor_learning_rate else share)
+                )
             updater.update(batches, batch_size, self._coefficients(beta, ent_coef), stats)
             self._n_updates += len(batches.rewards) // batch_size
             fallbacks += batches.fallback_share * len(batches.rewards)
 
         objective, residual, negative_share, entropy, value = (stats / gradient_steps).tolist()
+        self._steer_entropy(entropy, gradient_steps)
         unit = policy.value_unit
         self._record(
             objective=objective * unit,

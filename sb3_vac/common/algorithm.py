@@ -21,8 +21,8 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_vac.common.envs import lies_within, same_but_for_bounds, spare_rendering, with_bounds_of, wrap_env
-from sb3_vac.common.replaying import ReplayingAlgorithm
-from sb3_vac.inputs.checks import check_choice, check_format_version, scheduled
+from sb3_vac.common.pacing import PacedAlgorithm
+from sb3_vac.inputs.checks import check_choice, check_format_version
 from sb3_vac.inputs.spaces import (
     CATEGORICAL,
     check_action_space,
@@ -42,7 +42,7 @@ _SB3_ARGUMENTS = inspect.signature(OffPolicyAlgorithm.__init__).parameters.keys(
 _NOT_OFFERED = {"second_sample": "same", "formulation": "q", "action_noise": None}
 
 
-class ActorCriticAlgorithm(ReplayingAlgorithm):
+class ActorCriticAlgorithm(PacedAlgorithm):
     """An off-policy algorithm with a `VACPolicy`. Internal; subclasses supply `train`.
 
     :param arguments: the `locals()` of a subclass's constructor, so that its signature is the only list
@@ -104,6 +104,8 @@ class ActorCriticAlgorithm(ReplayingAlgorithm):
                 f"{type(self).__name__} needs an env. VAC.from_spaces builds a model without one."
             )
         self._setup_settings(self.format_version)
+        if self.format_version == 1 and self._n_updates:
+            self._most_rows = min(self.num_timesteps, self.buffer_size)
         self.format_version = FORMAT_VERSION
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
@@ -174,6 +176,7 @@ class ActorCriticAlgorithm(ReplayingAlgorithm):
         if reset_num_timesteps or self._last_obs is None:
             self._restart_collection()
         self._configure_buffer()
+        self._refilling = self._stored_rows() < self._most_rows
         started = super()._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
@@ -186,22 +189,6 @@ class ActorCriticAlgorithm(ReplayingAlgorithm):
         return started
 
     # ---- training
-
-    def _optimizers(self) -> list[th.optim.Optimizer]:
-        """The actor's is the last."""
-        return [head.optimizer for head in self.policy.trained_heads().values()]
-
-    def _update_learning_rates(self) -> None:
-        progress = self._current_progress_remaining
-        rate = actor_rate = scheduled("learning_rate", self.lr_schedule, progress)
-        if self.actor_learning_rate is not None:
-            actor_rate = scheduled("actor_learning_rate", self.actor_learning_rate, progress)
-        optimizers = self._optimizers()
-        for optimizer in optimizers:
-            for group in optimizer.param_groups:
-                group["lr"] = actor_rate if optimizer is optimizers[-1] else rate
-        self.logger.record("train/learning_rate", rate)
-        self.logger.record("train/actor_learning_rate", actor_rate)
 
     def _record(self, **metrics: float) -> None:
         record = self.logger.record
@@ -281,7 +268,7 @@ class ActorCriticAlgorithm(ReplayingAlgorithm):
 
     def _excluded_save_params(self) -> list[str]:
         transient = ["_explorer", "_masks", "_masked", "_behavior_probs", "_countable", "_entries"]
-        return [*super()._excluded_save_params(), *transient, "_not_offered"]
+        return [*super()._excluded_save_params(), *transient, "_not_offered", "_refilling", "_goals_end"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", *(f"policy.{name}.optimizer" for name in self.policy.trained_heads())], []

@@ -6,7 +6,9 @@ import pathlib
 from collections.abc import Collection, Iterator
 from typing import Any
 
+import numpy as np
 from gymnasium import spaces
+from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer, ReplayBuffer
 
 from sb3_vac.common.collection import CollectingAlgorithm
@@ -16,6 +18,7 @@ from sb3_vac.inputs.spaces import arrays, map_observations
 from sb3_vac.kernels.encoding import group_rows
 from sb3_vac.replay.batch import Batch, sample_foreign
 from sb3_vac.replay.buffer import MASKS_NEED_REAL_STATES, BFFReplayBuffer
+from sb3_vac.replay.hindsight import step_cost
 from sb3_vac.replay.revisits import hash_rows
 from sb3_vac.replay.stored import Rows, rows_of
 
@@ -30,6 +33,7 @@ class ReplayingAlgorithm(CollectingAlgorithm):
     _countable: bool
     _entries: int
     _spaces_are_loose: bool
+    _goals_end: bool
 
     def _uses_bff_buffer(self) -> bool:
         return issubclass(self.replay_buffer_class or BFFReplayBuffer, BFFReplayBuffer)
@@ -102,8 +106,10 @@ class ReplayingAlgorithm(CollectingAlgorithm):
         masked = self._masked or getattr(buffer, "action_masks", None) is not None
         if masked and self.second_sample.startswith("bff"):
             raise ValueError(MASKS_NEED_REAL_STATES.format(self.second_sample))
+        self._goals_end = isinstance(buffer, HerReplayBuffer) and self.settings.defaults["goals_end"]
         if isinstance(buffer, BFFReplayBuffer):
-            buffer.configure(**self._sampling_settings(), bounds=self.stored_space)
+            own = {name: self.settings.defaults[name] for name in ("neighbors", "recency")}
+            buffer.configure(**self._sampling_settings(), **own, bounds=self.stored_space)
         elif isinstance(buffer, NStepReplayBuffer) and "n_steps" in kwargs:
             buffer.n_steps, buffer.gamma = kwargs["n_steps"], kwargs["gamma"]
 
@@ -153,6 +159,12 @@ class ReplayingAlgorithm(CollectingAlgorithm):
                 batch = buffer.draw(count, normalizer)
             else:
                 batch = sample_foreign(buffer, count, self.gamma, normalizer)
+                if self._goals_end and (cost := step_cost(buffer)) is not None:
+                    batch.discounts[
+                        batch.rewards > buffer._normalize_reward(np.float32([cost]), normalizer)
+                    ] = 0
+                else:
+                    self._goals_end = False
             if not math.isfinite(batch.reward_size):
                 raise ValueError("The replay buffer holds a NaN or infinite reward. Remove it from the data.")
             if self._countable:

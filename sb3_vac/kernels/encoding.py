@@ -1,24 +1,8 @@
-"""Turn categorical values into columns, and rows of bytes into identities."""
+"""Turn rows of numbers into identities, and group the equal ones."""
 
 import numpy as np
 
 from sb3_vac.kernels.jit import kernel
-
-
-@kernel
-def to_columns(values: np.ndarray, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    columns = np.empty(values.shape, np.int64)
-    for i in range(values.shape[0]):
-        for d in range(values.shape[1]):
-            column = values[i, d] - starts[d] + offsets[d]
-            # Later kernels index with these and check no bounds.
-            if not offsets[d] <= column < offsets[d + 1]:
-                raise ValueError(
-                    "A discrete observation or action lies outside its declared space. "
-                    "Check the env with stable_baselines3.common.env_checker.check_env."
-                )
-            columns[i, d] = column
-    return columns
 
 
 @kernel

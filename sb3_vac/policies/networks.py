@@ -19,7 +19,7 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
 from sb3_vac.inputs.checks import check_flag, check_integer
-from sb3_vac.inputs.spaces import flatten_space, nested_space, parts_of
+from sb3_vac.inputs.spaces import flatten_space, map_observations, nested_space, parts_of
 from sb3_vac.policies.base import Head, VACPolicy
 from sb3_vac.policies.distributions import GaussianActions
 from sb3_vac.policies.encoding import LOOKUP_WIDTH, ONE_HOT, Lookup
@@ -196,6 +196,8 @@ class MlpPolicy(VACPolicy):
     def extract_features(self, obs: PyTorchObs, features_extractor: BaseFeaturesExtractor) -> th.Tensor:
         if self.normalizer is not None:
             obs = self.normalizer(obs)
+        if self.training and type(features_extractor) in (NatureCNN, CombinedExtractor):
+            obs = map_observations(_channels_last, obs)
         lookup = self.critic.lookup
         if lookup is None:
             return super().extract_features(_prepare(obs, self.observation_space), features_extractor)
@@ -236,6 +238,11 @@ class MultiInputPolicy(MlpPolicy):
     """`MlpPolicy` on top of SB3's `CombinedExtractor`, for Dict observations."""
 
     _default_extractor = CombinedExtractor
+
+
+def _channels_last(part: th.Tensor) -> th.Tensor:
+    """The same images, in the memory order that convolutions run fastest on."""
+    return part.contiguous(memory_format=th.channels_last) if part.ndim == 4 else part
 
 
 def _prepare(obs: Any, space: spaces.Space) -> Any:

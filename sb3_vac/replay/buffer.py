@@ -1,5 +1,6 @@
 """A replay buffer that also supplies the second next state of the paper's gradient."""
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -10,17 +11,19 @@ from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_vac.inputs.checks import check_choice, check_flag, check_format_version, check_integer, check_number
-from sb3_vac.inputs.spaces import arrays, has_images, is_categorical, is_countable, map_observations
+from sb3_vac.inputs.spaces import arrays, has_images, is_categorical, is_countable, leaves, map_observations
 from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.replay.lookahead import CONTINUES, TERMINAL, UNUSABLE, find_lenders, walk
 from sb3_vac.replay.masks import PackedMasks
+from sb3_vac.replay.neighbors import MAX_COMPONENTS, Neighbors
 from sb3_vac.replay.revisits import RevisitIndex, hash_rows
 from sb3_vac.replay.stored import Rows
 
 FORMAT_VERSION = 2
 SECOND_SAMPLES = ("auto", "same", "bff", "bff_matched", "revisit")
-_SAMPLING = ("second_sample", "periodic", "n_steps", "gamma", "sequential", "formulation", "bounds")
+_SAMPLING = ("second_sample", "periodic", "n_steps", "gamma", "sequential", "formulation")
+_SAMPLING += ("bounds", "neighbors", "recency")
 
 
 class BFFReplayBufferSamples(NamedTuple):
@@ -111,7 +114,8 @@ class BFFReplayBuffer(ReplayBuffer):
         """Change how samples are drawn. What is stored does not depend on it.
 
         :param settings: any of the constructor's arguments from `second_sample` on, and `bounds`: the space
-            that borrowed states are kept in, where the stored observations are not in `observation_space`
+            that borrowed states are kept in, where the stored observations are not in `observation_space`;
+            `neighbors`: whether "auto" may take a neighbour's next state; `recency`: favour recent rows
         """
         self._configure(**{name: getattr(self, name) for name in _SAMPLING} | settings)
 
@@ -124,6 +128,8 @@ class BFFReplayBuffer(ReplayBuffer):
         sequential: bool,
         formulation: str,
         bounds: spaces.Space | None = None,
+        neighbors: bool = False,
+        recency: bool = False,
     ) -> None:
         check_choice("second_sample", second_sample, SECOND_SAMPLES)
         check_choice("formulation", formulation, ("q", "v"))
@@ -157,12 +163,26 @@ class BFFReplayBuffer(ReplayBuffer):
             self._auto_rule = (
                 "bff"  # "same" would reuse the action, which is noise even in a deterministic env
             )
+        self.neighbors, self.recency = neighbors, recency
+        continuous = isinstance(self.action_space, spaces.Box)
+        components = sum(math.prod(part.shape or ()) for part in leaves(space)) + continuous * self.action_dim
+        if not (
+            neighbors
+            and second_sample == "auto"
+            and self._auto_rule == "same"
+            and components <= MAX_COMPONENTS
+        ):
+            self._nearest: Neighbors | None = None
+        elif self._nearest is None:
+            self._nearest = Neighbors(self._flags.size, 0.5 if continuous else 1e3)
 
     @property
     def rule(self) -> str:
         """The second-sample rule in force, with "auto" resolved."""
         if self.second_sample != "auto":
             return self.second_sample
+        if self._nearest is not None and self._nearest.noisy:
+            return "neighbor"
         return "same" if self._auto_rule == "bff" and self.action_masks is not None else self._auto_rule
 
     # ---- storing
@@ -171,7 +191,10 @@ class BFFReplayBuffer(ReplayBuffer):
         super().reset()
         self._flags[:] = 0
         self._index, self._unindexed, self._cursor, self._has_unusable = None, 0, 0, False
+        self._nearest = None
         self.end_episodes()
+        if hasattr(self, "second_sample"):
+            self.configure()
 
     def end_episodes(self) -> None:
         """Declare that the next transitions do not continue the stored ones, as after `env.reset()`."""
@@ -280,16 +303,16 @@ class BFFReplayBuffer(ReplayBuffer):
         self.pos, self.full = height % self.buffer_size, height == self.buffer_size
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_borrower", "_auto_rule", "_index", "_running")
+        derived = ("_borrower", "_auto_rule", "_index", "_nearest", "_running")
         return {name: value for name, value in self.__dict__.items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format_version("replay buffer", state["format_version"], FORMAT_VERSION)
         if state["format_version"] == 1:  # it had a byte for each action of a mask
-            state = dict(state, format_version=FORMAT_VERSION, bounds=None)
+            state = dict(state, format_version=FORMAT_VERSION, bounds=None, neighbors=False, recency=False)
             state["_masks"] = PackedMasks.of(state.pop("action_masks"))
             state["_next_masks"] = PackedMasks.of(state.pop("next_action_masks"))
-        self.__dict__.update(state, _index=None)
+        self.__dict__.update(state, _index=None, _nearest=None)
         self.end_episodes()
         self.configure()
 
@@ -328,6 +351,9 @@ class BFFReplayBuffer(ReplayBuffer):
         if self.sequential:
             slots = (self._cursor + np.arange(count)) % filled
             self._cursor = int(slots[-1]) + 1
+        elif self.recency:  # a row's chance grows in a straight line from the oldest to the newest
+            ranks = (np.sqrt(np.random.random(count)) * filled).astype(np.int64)
+            slots = (self.pos * self.n_envs + ranks) % filled
         else:
             slots = (np.random.random(count) * filled).astype(np.int64)
         if self._has_unusable:
@@ -365,8 +391,19 @@ class BFFReplayBuffer(ReplayBuffer):
             batch.masks = _take(self._masks, slots)
             batch.next_masks = batch.second_masks = _take(self.next_action_masks, last)
 
+        if self._nearest is not None:
+            end, filled = self.pos * self.n_envs, self.size() * self.n_envs
+            self._nearest.follow(self._read_rows, self._usable, end, filled, self._unindexed * self.n_envs)
+            self._unindexed, self._index = 0, None
         rule, donors = self.rule, last
-        if rule != "same":
+        if rule == "neighbor" and self._nearest is not None:
+            # All the steps of a sum are noisy, so the neighbour's whole walk stands in.
+            donors, _, discounts, alive, _ = self._walk(self._nearest.partners(self._read_rows, slots))
+            batch.second_observations = self._normalize_obs(_take(self.next_observations, donors), env)
+            batch.second_discounts = discounts * alive
+            if self._next_masks is not None:
+                batch.second_masks = _take(self._next_masks, donors)
+        elif rule != "same":
             donors = self._revisit(last) if rule == "revisit" else self._lenders(last, rule)
             missing = donors < 0
             batch.fallback_share = int(np.count_nonzero(missing)) / len(slots)
@@ -396,6 +433,17 @@ class BFFReplayBuffer(ReplayBuffer):
             batch.next_observations = env.normalize_obs(batch.next_observations)
         return batch
 
+    def _usable(self, slots: np.ndarray) -> np.ndarray:
+        return _take(self._flags, slots) & UNUSABLE == 0
+
+    def _read_rows(self, slots: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(
+            np.hstack(
+                [part.reshape(len(slots), -1) for part in arrays(_take(stored, slots))], dtype=np.float64
+            )
+            for stored in (self.observations, self.actions, self.next_observations)
+        )
+
     def _lenders(self, slots: np.ndarray, rule: str) -> np.ndarray:
         if self.action_masks is not None:
             raise ValueError(MASKS_NEED_REAL_STATES.format(rule))
@@ -420,7 +468,7 @@ class BFFReplayBuffer(ReplayBuffer):
         parts = arrays(_take(self.observations, slots))
         if self.formulation == "q":
             parts.append(_take(self.actions, slots))
-        return index.insert(slots, hash_rows(parts), _take(self._flags, slots) & UNUSABLE == 0)
+        return index.insert(slots, hash_rows(parts), self._usable(slots))
 
 
 class BFFDictReplayBuffer(BFFReplayBuffer, DictReplayBuffer):  # type: ignore[misc]

@@ -6,7 +6,7 @@ only where CONTINUES is set, which is the single guard against crossing any kind
 
 import numpy as np
 
-from sb3_vac.kernels.jit import kernel
+from sb3_vac.kernels.jit import Bytes, Floats, Ints, Step, kernel
 
 CONTINUES = 1  # the env's next slot holds the next step of the same episode
 TERMINAL = 2
@@ -24,44 +24,51 @@ def successor(flags: np.ndarray, slot: int, n_envs: int) -> int:
     return -1 if flags[slot] & UNUSABLE else slot
 
 
-@kernel
 def walk(
     slots: np.ndarray, flags: np.ndarray, rewards: np.ndarray, n_envs: int, n_steps: int, gamma: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """Follow each slot for up to `n_steps`.
 
     Returns the last slots, the rewards met (zero-padded), gamma to the number of steps, whether the
     episode lives on, and whether no other walk can end at the slot's own state.
     """
-    count = len(slots)
-    last = np.empty(count, np.int64)
-    met = np.zeros((count, n_steps), np.float32)
-    discounts = np.empty(count, np.float32)
-    alive = np.empty(count, np.bool_)
-    starts = np.zeros(count, np.bool_)
+    count, last = len(slots), slots.astype(np.int64)
+    met, marks = np.zeros((count, n_steps), np.float32), np.empty((2, count), np.uint8)
+    discounts = np.full(count, gamma, np.float32)
+    _walk(last, count, flags, len(flags), rewards, n_envs, n_steps, met, discounts, marks)()
+    return last, met, discounts, *marks.view(bool)
+
+
+@Step
+def _walk(
+    slots: Ints,
+    count: int,
+    flags: Bytes,
+    capacity: int,
+    rewards: Floats,
+    n_envs: int,
+    n_steps: int,
+    met: Floats,
+    discounts: Floats,
+    marks: Bytes,
+) -> None:
     # Branch-free first touches: the CPU overlaps their cache misses, which keeps large buffers fast.
     for i in range(count):
-        met[i, 0] = rewards[slots[i]]
-        alive[i] = flags[slots[i]] & TERMINAL == 0
+        met[i * n_steps], marks[i] = rewards[slots[i]], flags[slots[i]]
     for i in range(count):
-        slot, discount = slots[i], gamma
+        slot, gamma, is_start = slots[i], discounts[i], False
+        earlier = slot
+        for _ in range(n_steps):
+            earlier += capacity - n_envs if earlier < n_envs else -n_envs
+            is_start |= flags[earlier] & CONTINUES == 0
         for step in range(1, n_steps):
-            following = successor(flags, slot, n_envs)
-            if following < 0:
+            following = slot + n_envs - (capacity if slot + n_envs >= capacity else 0)
+            if not flags[slot] & CONTINUES or flags[following] & UNUSABLE:
                 break
             slot = following
-            met[i, step] = rewards[slot]
-            discount *= gamma
-        last[i], discounts[i], alive[i] = slot, discount, flags[slot] & TERMINAL == 0
-        slot = slots[i]
-        for _ in range(n_steps):
-            slot -= n_envs
-            if slot < 0:
-                slot += len(flags)
-            if not flags[slot] & CONTINUES:
-                starts[i] = True
-                break
-    return last, met, discounts, alive, starts
+            met[i * n_steps + step] = rewards[slot]
+            discounts[i] *= gamma
+        slots[i], marks[i], marks[count + i] = slot, flags[slot] & TERMINAL == 0, is_start
 
 
 @kernel

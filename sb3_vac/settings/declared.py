@@ -1,6 +1,8 @@
 """Each setting's type and check, and the combinations that are refused. `VAC` documents their meaning."""
 
+import math
 from copy import deepcopy
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from stable_baselines3.common.type_aliases import Schedule, TrainFreq, TrainFreq
 from stable_baselines3.common.utils import get_device
 
 from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number, scheduled
+from sb3_vac.inputs.spaces import Categories
 from sb3_vac.objective import RESIDUAL_MODES
 from sb3_vac.replay.buffer import SECOND_SAMPLES
 from sb3_vac.settings.resolving import Configurable, setting
@@ -34,6 +37,14 @@ def _check_train_freq(name: str, value: Any) -> TrainFreq:
     if unit not in ("step", "episode", *TrainFrequencyUnit):
         raise ValueError(f"The unit of {name} must be 'step' or 'episode', not {unit!r}.")
     return TrainFreq(check_integer(name, frequency, 1), TrainFrequencyUnit(unit))
+
+
+def _check_entropy(name: str, value: Any) -> float | str:
+    if value is None or value == "auto":  # models of format 1 have none
+        return "auto"
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a number of nats or 'auto', not {value!r}.")
+    return float(value)
 
 
 def _check_class(name: str, value: Any) -> None:
@@ -90,6 +101,7 @@ class VACSettings(SharedSettings):
     residual_mode: str = setting(check_choice, choices=RESIDUAL_MODES)
     beta: float | Schedule | str = setting(check_schedule_or_auto, positive=True)
     ent_coef: float | Schedule | str = setting(check_schedule_or_auto)
+    target_entropy: float | str = setting(_check_entropy)
     bootstrap_grad_weight: float = setting(check_number, maximum=1)
     actor_update: str = setting(check_choice, choices=("auto", "gradient", "natural"))
     train_start_states: bool = setting(check_flag)
@@ -103,8 +115,23 @@ class VACSettings(SharedSettings):
             )
         if self.formulation == "v" and (self._kind == "box" or self.exploration_repeat > 1):
             raise ValueError("formulation='v' needs discrete actions and exploration_repeat=1. Use 'q'.")
+        if not isinstance(self.target_entropy, str):
+            self._check_target_entropy(self.target_entropy)
         if self.v_baseline is not None and self.formulation != "v":
             raise ValueError("v_baseline applies to formulation='v' only. Leave it out.")
+
+    def _check_target_entropy(self, target: float) -> None:
+        if self.ent_coef != "auto":
+            raise ValueError("target_entropy steers ent_coef='auto'. Leave one of the two out.")
+        if self._kind == "box":
+            least, most = -math.inf, spaces.flatdim(self.action_space) * math.log(2)
+        else:
+            least, most = 0.0, float(np.log(Categories(self.action_space).sizes).sum())
+        if not least < target < most:
+            raise ValueError(
+                f"target_entropy={target:.4g} cannot be reached: a policy's entropy lies between {least:g} "
+                f"and {most:.4g} here. Pass one in that range, or 'auto'."
+            )
 
     def _can_be_natural(self) -> bool:
         return self._kind != "box" and self.formulation == "q"

@@ -7,21 +7,28 @@ generation into a frozen module, as `format_1` is, and add it to `resolving.GENE
 from typing import Any
 
 import torch as th
+from gymnasium import spaces
+from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.utils import LinearSchedule
 
 from sb3_vac.inputs.checks import scheduled
+from sb3_vac.inputs.spaces import has_images
 from sb3_vac.settings import format_1
+from sb3_vac.settings.schedules import Settling
 from sb3_vac.settings.situation import Situation
 
 # beta="auto" is BETA / ((1 − γ) · reward scale): the −Q term then pays reward scale / BETA a step.
 BETA = 100.0
 # ent_coef="auto" is this many reward scales.
-ENT_COEF = {"network": 0.05, "table": 0.002, "box": 0.05}
+ENT_COEF = {"network": 0.05, "table": 0.002, "box": 1.0}
+# With Box actions it only starts there, and is steered toward this entropy for each dimension. Its logarithm
+# moves by at most the rate at each update, and by the limit in all.
+ENTROPY_A_DIMENSION, ENT_GAIN_LIMIT = -0.5, 7.0
 
 # What an argument of VAC that was left at None becomes, for each kind of model.
 SETTINGS: dict[str, dict[str, Any]] = {
     "network": {
-        "learning_rate": 1e-3,
+        "learning_rate": Settling(1e-3, 5e-5),
         "batch_size": 128,
         "train_freq": 8,
         "gradient_steps": 4,
@@ -40,10 +47,10 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "exploration_repeat": 1,
     },
     "box": {
-        "learning_rate": 1e-3,
-        "batch_size": 128,
+        "learning_rate": Settling(1e-3, 5e-5),
+        "batch_size": 64,
         "train_freq": 8,
-        "gradient_steps": 4,
+        "gradient_steps": 8,
         "n_steps": 3,
         "exploration_eps": 0.0,
         "exploration_repeat": 1,
@@ -51,7 +58,15 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 # The same for every kind.
-SHARED: dict[str, Any] = {"learning_starts": 100, "bootstrap_grad_weight": 0.2}
+SHARED: dict[str, Any] = {
+    "learning_starts": 100,
+    "bootstrap_grad_weight": 0.2,
+    "pessimism": 0.5,
+    "neighbors": True,
+    "recency": False,
+    "ent_gain_rate": 3e-3,
+    "goals_end": True,
+}
 # What `policy_kwargs` leaves out, for networks.
 POLICY: dict[str, Any] = {
     "net_arch": {"pi": [64, 64], "qf": [128, 128]},
@@ -68,6 +83,14 @@ def choose(situation: Situation) -> dict[str, Any]:
         return chosen | {"policy_defaults": chosen["policy_defaults"] | {"normalize_observations": True}}
     chosen = SHARED | SETTINGS[kind] | {"beta_factor": BETA, "ent_coef_factor": ENT_COEF[kind]}
     chosen["policy_defaults"] = {} if kind == "table" else POLICY
+    chosen["entropy_target"] = None
+    if has_images(situation.observation_space):  # no second sample is unbiased here, and its gradient is dear
+        chosen["bootstrap_grad_weight"] = 0.0
+    if issubclass(situation.given["replay_buffer_class"] or object, HerReplayBuffer):
+        chosen |= {"train_freq": 1, "gradient_steps": 1}  # each step is worth several, under other goals
+    if kind == "box":
+        chosen["entropy_target"] = ENTROPY_A_DIMENSION * spaces.flatdim(situation.action_space)
+        chosen["policy_defaults"] = POLICY | {"n_critics": 2, "net_arch": [128, 128]}
     if situation.given["formulation"] == "v":
         chosen["policy_defaults"] = chosen["policy_defaults"] | {"n_critics": 1}
     return chosen | situation.implied()

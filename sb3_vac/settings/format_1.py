@@ -11,6 +11,12 @@ _ALL: dict[str, Any] = {
     "bootstrap_grad_weight": 0.2,
     "beta_factor": 100.0,
     "ent_coef_factor": 0.05,
+    "entropy_target": None,
+    "ent_gain_rate": 3e-3,
+    "pessimism": 0.5,
+    "neighbors": False,
+    "recency": False,
+    "goals_end": False,
 }
 _POLICY = {"net_arch": {"pi": [64, 64], "qf": [128, 128]}, "normalize_observations": False, "n_critics": 1}
 _NETWORK = _ALL | {"learning_rate": 1e-3, "batch_size": 128, "train_freq": 8, "gradient_steps": 4}

@@ -30,6 +30,8 @@ class AutogradUpdater:
     def __init__(self, policy: VACPolicy, v_baseline: bool) -> None:
         self.policy = policy
         self.v_baseline = v_baseline
+        extractor = getattr(policy.critic, "features_extractor", None)
+        self._trains_features = extractor is not None and bool(list(extractor.parameters()))
         # Reading a number back would make the host wait for an accelerator at every step.
         self.check_late = policy.device.type != "cpu"
 
@@ -69,11 +71,21 @@ class AutogradUpdater:
             raise ValueError(NOT_FINITE)
         stats += np.multiply(read, len(done))
 
-    def _features(self, batch: Minibatch, actor_rows: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+    def _features(
+        self, batch: Minibatch, actor_rows: th.Tensor, c: Coefficients
+    ) -> tuple[th.Tensor, th.Tensor]:
         """The critic's features of all rows, and the actor's of some."""
-        features = self.policy.critic_features(batch.observations)
-        some = map_observations(lambda part: part.index_select(0, actor_rows), batch.observations)
-        return features, self.policy.actor_features(some, features.detach().index_select(0, actor_rows))
+        policy, obs, size = self.policy, batch.observations, len(batch.rewards)
+        if c.bootstrap_grad_weight or not self._trains_features:
+            features = policy.critic_features(obs)
+        else:  # no gradient reaches the later rows, which spares a third of a CNN's work
+            with th.no_grad():
+                later = policy.critic_features(map_observations(lambda part: part[size:], obs))
+            features = th.cat(
+                [policy.critic_features(map_observations(lambda part: part[:size], obs)), later]
+            )
+        some = map_observations(lambda part: part.index_select(0, actor_rows), obs)
+        return features, policy.actor_features(some, features.detach().index_select(0, actor_rows))
 
     def _residual_terms(
         self, batch: Minibatch, values: th.Tensor, soft_values: th.Tensor, c: Coefficients
@@ -94,7 +106,7 @@ class AutogradUpdater:
         policy, size, actions = self.policy, len(batch.rewards), self.policy.actions
         assert isinstance(actions, CategoricalActions)
         rows, columns = batch.ahead, batch.actions
-        features, actor_features = self._features(batch, rows)
+        features, actor_features = self._features(batch, rows, c)
         masks = None if batch.stacked_masks is None else batch.stacked_masks[rows]
 
         each_q = [critic(features) for critic in policy.critics]
@@ -135,7 +147,7 @@ class AutogradUpdater:
         policy, size, actions = self.policy, len(batch.rewards), self.policy.actions
         assert isinstance(actions, GaussianActions)
         own, rows = size if c.conservatism else 0, batch.ahead
-        features, actor_features = self._features(batch, rows)
+        features, actor_features = self._features(batch, rows, c)
         sampled, log_probs = actions.sample(policy.actor(actor_features), batch.noise)
         log_probs = log_probs[own:]
 
@@ -156,7 +168,7 @@ class AutogradUpdater:
     def _v_losses(self, batch: Minibatch, c: Coefficients) -> Losses:
         policy, size, actions = self.policy, len(batch.rewards), self.policy.actions
         assert isinstance(actions, CategoricalActions)
-        features, actor_features = self._features(batch, th.arange(size, device=policy.device))
+        features, actor_features = self._features(batch, th.arange(size, device=policy.device), c)
         v = policy.critic(features)[:, 0]
         values, second_values, next_values = v[:size], v[size : 2 * size], v[-size:]
         log_probs = actions.log_probs(policy.actor(actor_features), batch.masks)

@@ -40,7 +40,7 @@ def make_inputs(states: np.ndarray, rows: int, actions: int = 0) -> tuple[Inputs
 def layout_of(batch: Batch, batch_size: int, c: Coefficients) -> tuple[Any, ...]:
     """All that an update's arrays and plans depend on, besides the policy."""
     absent = batch.second_observations is None, batch.masks is None, batch.groups is None
-    return batch_size, absent, c.natural, not c.conservatism
+    return batch_size, absent, c.natural, not c.conservatism, not c.bootstrap_grad_weight
 
 
 class NetworkUpdater:
@@ -89,6 +89,7 @@ class _Work:
 
     def __init__(self, networks: list[FlatNetwork], residuals: Residuals, c: Coefficients) -> None:
         self.residuals, self.c, self._networks = residuals, c, networks
+        self.critic_rows = residuals.size * (2 if c.bootstrap_grad_weight else 1)  # that have a gradient
         self.plans: dict[int, list[Call]] = {}
         weights = sum(layer.inputs * layer.outputs for layer in networks[0].layers[1:]) * (len(networks) - 1)
         self.lanes = Lanes(th.get_num_threads(), residuals.size, 2 * weights)
@@ -101,7 +102,7 @@ class _Work:
         )
 
     def _gradients(self, actor_rows: int) -> list[Call]:
-        jobs = [(critic, 2 * self.residuals.size) for critic in self.critics] + [(self.actor, actor_rows)]
+        jobs = [(critic, self.critic_rows) for critic in self.critics] + [(self.actor, actor_rows)]
         return self.lanes.each(
             lambda lane: [call for net, rows in jobs for call in net.gradients(rows, lane)]
         )
@@ -135,7 +136,7 @@ class _Categorical(_Work):
             *self.lanes.by_rows(*forward, (actor.forward, trained + extra)),
             *self._heads.plan(q, actor.outputs, d_q, actor.d_outputs, starts, self.c),
             *self.lanes.by_rows(
-                *((critic.backward, 2 * size) for critic in critics), (actor.backward, trained)
+                *((critic.backward, self.critic_rows) for critic in critics), (actor.backward, trained)
             ),
             *self._gradients(trained),
         ]

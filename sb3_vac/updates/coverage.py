@@ -12,6 +12,7 @@ from sb3_vac.policies.encoding import ONE_HOT, Lookup
 from sb3_vac.policies.networks import Network
 from sb3_vac.policies.tables import Table
 from sb3_vac.updates.flat import ACTIVATIONS
+from sb3_vac.updates.stepping import has_hooks
 
 _CONTAINERS = (Network, Table, Lookup, FlattenExtractor, CombinedExtractor, nn.ModuleDict, nn.Sequential)
 _LAYERS = (nn.Flatten, nn.Linear, nn.LayerNorm, *ACTIVATIONS)
@@ -70,7 +71,7 @@ def _optimizer_obstacle(head: Head) -> str | None:
     group = optimizer.param_groups[0]
     if list(map(id, group["params"])) != list(map(id, head.parameters())):
         return "the optimizer trains other weights"
-    if optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks:
+    if has_hooks(optimizer):
         return "the optimizer has hooks"
     options = _OPTIMIZER_OPTIONS + ("weight_decay",) * is_table
     return next((f"the optimizer uses {name}" for name in options if group.get(name)), None)

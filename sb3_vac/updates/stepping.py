@@ -5,8 +5,11 @@ from itertools import chain
 from typing import Any
 
 import torch as th
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from sb3_vac.updates.coefficients import NOT_FINITE
+
+_UNUSUAL = ("amsgrad", "maximize", "decoupled_weight_decay")
 
 
 def step_if_finite(
@@ -51,5 +54,38 @@ def step_if_finite(
         return
     if not math.isfinite(size.item()):
         raise ValueError(NOT_FINITE)
-    for optimizer in optimizers:
-        optimizer.step()
+    for optimizer, own in zip(optimizers, grads, strict=True):
+        if len(own) != len(weights[optimizer]) or not _step_plain_adam(optimizer, own):
+            optimizer.step()
+
+
+def _step_plain_adam(optimizer: Any, grads: list[th.Tensor]) -> bool:
+    """`step()` of a fused Adam that has stepped before. On small networks its wrappers cost more than it."""
+    group, state = optimizer.param_groups[0], optimizer.state
+    weights, hooked = group["params"], "step" in vars(optimizer) or has_hooks(optimizer)
+    plain = type(optimizer) is th.optim.Adam and group["fused"] and len(state) == len(weights) == len(grads)
+    if hooked or not plain or not weights[0].is_cpu or any(map(group.get, _UNUSUAL)):
+        return False
+    first, second, steps = ([state[w][name] for w in weights] for name in ("exp_avg", "exp_avg_sq", "step"))
+    (beta1, beta2), settings = group["betas"], {name: group[name] for name in ("lr", "eps", "weight_decay")}
+    with th.no_grad():
+        th._foreach_add_(steps, 1)
+        th._fused_adam_(
+            weights,
+            grads,
+            first,
+            second,
+            [],
+            steps,
+            beta1=beta1,
+            beta2=beta2,
+            amsgrad=False,
+            maximize=False,
+            **settings,
+        )
+    return True
+
+
+def has_hooks(optimizer: th.optim.Optimizer) -> bool:
+    own = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
+    return bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)

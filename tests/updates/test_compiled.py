@@ -239,6 +239,20 @@ def test_a_deep_copy_trains_on_its_own(kind):
     assert_same_state(learned(model), before)
 
 
+@pytest.mark.parametrize("kind", ["network", "box"])
+def test_threads_change_no_bit(kind):
+    states = []
+    for threads in (1, 3):
+        model = collect(build(kind, "compiled", policy_kwargs={"net_arch": [256, 250], "n_critics": 2}), 32)
+        th.set_num_threads(threads)
+        try:
+            states.append(train(model, 2, 128))
+        finally:
+            th.set_num_threads(1)
+        assert model._updater._work.lanes.count == threads
+    assert_same_state(*states)
+
+
 def test_saved_files_are_no_larger_on_the_compiled_path(tmp_path):
     sizes = []
     for backend in BACKENDS:
@@ -247,6 +261,23 @@ def test_saved_files_are_no_larger_on_the_compiled_path(tmp_path):
         model.policy.save(tmp_path / "policy.pth")
         sizes.append(np.array([(tmp_path / name).stat().st_size for name in ("model.zip", "policy.pth")]))
     assert (sizes[0] / sizes[1]).max() < 1.1
+
+
+def test_a_changed_callee_is_compiled_again_and_an_unchanged_one_is_not(tmp_path):
+    package = tmp_path / "sb3_vac"
+    shutil.copytree(Path(sb3_vac.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    head = "from sb3_vac.kernels.jit import kernel\n"
+    (package / "outer.py").write_text(f"{head}from sb3_vac.inner import f\n@kernel\ndef g(): return f()\n")
+    env = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+
+    def run(number):
+        (package / "inner.py").write_text(f"{head}@kernel\ndef f(): return {number}\n")
+        command = [sys.executable, "-B", "-c", "from sb3_vac.outer import g; print(g())"]
+        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+        return done.stdout.strip(), done.stderr.count("compiling")
+
+    assert [run(1), run(1), run(2)] == [("1", 1), ("1", 0), ("2", 1)]
+    assert len(list(package.glob("__pycache__/outer.*.nbc"))) == 1
 
 
 def test_kernels_run_where_no_cache_folder_is_writable(tmp_path):
