@@ -12,7 +12,7 @@ from typing import Any
 import torch as th
 from scoring import show
 from stable_baselines3.common.callbacks import BaseCallback
-from tasks import OURS, TASKS, Task  # noqa: F401
+from tasks import TASKS, Task
 from variants import VARIANTS
 
 

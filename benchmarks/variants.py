@@ -1,21 +1,24 @@
-"""The learners that the benchmarks set beside VAC's defaults. Each takes a maker of envs and a task's settings."""
+"""The learners that are set beside VAC's defaults. Each takes a maker of envs and a task's settings."""
 
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
-from stable_baselines3 import DQN, PPO, SAC
+import torch as th
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_vac import VAC
+from sb3_vac.baselines import DiscreteSAC
 from sb3_vac.objective import WEIGHTINGS
 
 Maker = Callable[[], gym.Env]
+Builder = Callable[[Maker, dict[str, Any]], Any]
 
 
-def vac(algo: type[VAC] = VAC, **changes: Any) -> Callable[[Maker, dict[str, Any]], VAC]:
-    """The defaults with some changes: to arguments, or to the constants of `model.settings.defaults`."""
+def vac(algo: Any = VAC, **changes: Any) -> Builder:
+    """The defaults with some changes: to arguments, or to the `constants` of `model.settings.defaults`."""
 
     def build(env: Maker, settings: dict[str, Any]) -> VAC:
         settings = settings | changes
@@ -35,7 +38,94 @@ class Unweighted(VAC):
         return super()._coefficients(beta, ent_coef)._replace(mode=WEIGHTINGS.index("unweighted"))
 
 
-VARIANTS: dict[str, Callable[[Maker, dict[str, Any]], Any]] = {
+def sac_alike(env: Maker, settings: dict[str, Any]) -> Any:
+    """SAC with VAC's networks, normalisation, sums, batches, step sizes and entropy target."""
+    ours = VAC(env=env(), **settings)
+    shared = ("learning_rate", "learning_starts", "batch_size", "train_freq", "gradient_steps", "n_steps")
+    settings = settings | {name: getattr(ours, name) for name in shared}
+    if not isinstance(ours.action_space, gym.spaces.Box):  # it has the same networks and normalisation
+        return DiscreteSAC(env=env(), **settings)
+    from sbx import SAC  # SB3's has no LayerNorm, and takes several times as long
+
+    class Normalising(SAC):
+        def predict(self, observation: Any, *args: Any, **kwargs: Any) -> Any:
+            if observation is not self._last_obs:  # a raw one, from an evaluation
+                observation = self.env.normalize_obs(observation)
+            return super().predict(observation, *args, **kwargs)
+
+    return Normalising(
+        env=VecNormalize(make_vec_env(env), norm_reward=False),
+        policy_kwargs={"net_arch": [128, 128], "layer_norm": True},
+        target_entropy=ours.settings.defaults["entropy_target"],
+        **settings | {"learning_rate": ours.learning_rate.peak},
+    )
+
+
+def dqn(**tuned: Any) -> Builder:
+    return lambda env, settings: DQN(env=env(), **settings | tuned)
+
+
+def ppo(n_envs: int, **tuned: Any) -> Builder:
+    return lambda env, settings: PPO(env=make_vec_env(env, n_envs), **settings | tuned)
+
+
+VARIANTS: dict[str, Builder] = {
     "defaults": vac(),
+    # The objective's own parts
+    "phi-0": vac(bootstrap_grad_weight=0),
     "unweighted": vac(Unweighted),
+    "vanilla": vac(residual_mode="vanilla"),
+    "clip": vac(residual_mode="clip"),
+    "sac-alike": sac_alike,
+    # Each departure from the paper, switched off
+    "phi-1": vac(bootstrap_grad_weight=1),
+    "gradient-actor": vac(actor_update="gradient"),
+    "single-steps": vac(n_steps=1),
+    "no-start-states": vac(train_start_states=False),
+    "fixed-scale": vac(beta=30, ent_coef=0, policy_kwargs={"scale_values": False}),
+    "no-layer-norm": vac(policy_kwargs={"layer_norm": False}),
+    "sgd": vac(learning_rate=1e-6, policy_kwargs={"optimizer_class": th.optim.SGD}),
+    "in-sequence": vac(replay_buffer_kwargs={"sequential": True}),
+    "uniform-behavior": vac(behavior="uniform"),
+    "no-random-actions": vac(exploration_eps=0),
+    "bff": vac(second_sample="bff"),
+    "same": vac(second_sample="same"),
+    # The paper's steps of 30 / beta, at about the beta that "auto" takes on Taxi.
+    "no-per-visit": vac(beta=3000, learning_rate=0.01, policy_kwargs={"per_visit": False}),
+    "no-v-baseline": vac(v_baseline=False),
+    "raw-observations": vac(policy_kwargs={"normalize_observations": False}),
+    "constant-step": vac(learning_rate=1e-3),
+    "one-critic": vac(policy_kwargs={"n_critics": 1}),
+    "fixed-entropy": vac(constants={"entropy_target": None, "ent_coef_factor": 0.05}),
+    "no-recency": vac(constants={"recency": False}),
+    "goals-go-on": vac(constants={"goals_end": False}),
+    "paper": vac(VAC.paper),
+    # SB3's algorithms, with the settings that the tasks' authors or the RL Zoo publish
+    "dqn-highway": dqn(  # HighwayEnv's scripts/sb3_highway_dqn.py
+        policy_kwargs={"net_arch": [256, 256]},
+        learning_rate=5e-4,
+        buffer_size=15_000,
+        learning_starts=200,
+        train_freq=1,
+        target_update_interval=50,
+    ),
+    "dqn-bits": dqn(  # SB3's test of HER on this env
+        learning_rate=5e-4,
+        train_freq=1,
+        learning_starts=100,
+        exploration_final_eps=0.02,
+        target_update_interval=500,
+        replay_buffer_kwargs={"n_sampled_goal": 5},
+    ),
+    "ppo-minigrid": ppo(8, n_steps=128, learning_rate=2.5e-4),  # the Zoo's, on VAC's observations
+    "ppo-atari": ppo(  # the Zoo's, with VAC's flat observations and the width of its critic
+        8,
+        n_steps=128,
+        n_epochs=4,
+        batch_size=256,
+        learning_rate=lambda progress: 2.5e-4 * progress,
+        clip_range=lambda progress: 0.1 * progress,
+        ent_coef=0.01,
+        policy_kwargs={"net_arch": [128, 128]},
+    ),
 }

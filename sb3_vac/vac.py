@@ -1,6 +1,5 @@
 """Variational Actor-Critic as a Stable-Baselines3 algorithm."""
 
-import math
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -11,25 +10,23 @@ from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 
 from sb3_vac.common.backend import TwoBackends
-from sb3_vac.inputs.checks import scheduled
 from sb3_vac.inputs.spaces import CATEGORICAL
-from sb3_vac.objective import RESIDUAL_MODES
 from sb3_vac.offline.mixin import OfflineMixin
 from sb3_vac.policies import MlpPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
+from sb3_vac.replay.batch import Batch
 from sb3_vac.settings import defaults
-from sb3_vac.settings.declared import OR_AUTO, VACSettings
 from sb3_vac.updates.autograd import AutogradUpdater
-from sb3_vac.updates.coefficients import Coefficients
 from sb3_vac.updates.compiled import NetworkUpdater
 from sb3_vac.updates.coverage import why_not_compiled
 from sb3_vac.updates.stability import stable_share
 from sb3_vac.updates.table_kernel import TableUpdater
+from sb3_vac.updates.weighing import Weighing
 
 SelfVAC = TypeVar("SelfVAC", bound="VAC")
 
 
-class VAC(OfflineMixin, TwoBackends, VACSettings):
+class VAC(OfflineMixin, TwoBackends, Weighing):
     """Variational Actor-Critic (Zhu and Ying, arXiv 2108.01215).
 
     One objective, a residual-weighted actor and no target network. The arguments not listed are those of
@@ -41,7 +38,7 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
         the gradient, "clip" stops, "flip" reverses it
     :param beta: weight of the squared Bellman residual: a positive number, a schedule or "auto"
     :param ent_coef: entropy weight λ: a number, a schedule or "auto"
-    :param target_entropy: the entropy in nats toward which `ent_coef="auto"` steers. "auto" is −1 for each
+    :param target_entropy: the entropy in nats toward which `ent_coef="auto"` steers. "auto" is −0.5 for each
         dimension of a Box action, and no target for discrete ones.
     :param second_sample: how the second next state is made: "auto", "same", "bff", "bff_matched", "revisit"
     :param bootstrap_grad_weight: share of the critic's gradient that flows through the next state; the
@@ -58,9 +55,7 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
     """
 
     _algorithm = "VAC"
-    _conservatism = 0.0
     _paper_step: Any = None  # saved: the learning rate that `paper` chose, and lowers where it would diverge
-    _log_ent_gain = 0.0  # saved: how far steering has moved log λ
     _action_spaces: ClassVar[tuple[type[spaces.Space], ...]] = (*CATEGORICAL, spaces.Box)
 
     def __init__(
@@ -129,58 +124,11 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
         assert isinstance(self.policy, MlpPolicy)
         return NetworkUpdater(self.policy)
 
-    def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_conservatism"]
-
-    def _beta_and_ent_coef(self, reward_scale: float, progress: float) -> tuple[float, float]:
-        if self.ent_coef == "auto":
-            ent_coef = self.settings.defaults["ent_coef_factor"] * reward_scale
-            if self._entropy_target() is not None:
-                ent_coef *= math.exp(self._log_ent_gain)
-        else:
-            ent_coef = scheduled("ent_coef", self.ent_coef, progress, also=OR_AUTO)
-        if self.beta == "auto":
-            return self.settings.defaults["beta_factor"] * self._horizon / max(
-                reward_scale, ent_coef
-            ), ent_coef
-        return scheduled("beta", self.beta, progress, positive=True, also=OR_AUTO), ent_coef
-
-    def _entropy_target(self) -> float | None:
-        if self.ent_coef != "auto":
-            return None
-        return (
-            self.settings.defaults["entropy_target"] if self.target_entropy == "auto" else self.target_entropy
-        )
-
-    def _steer_entropy(self, entropy: float, steps: int) -> None:
-        if (target := self._entropy_target()) is not None:
-            dimensions = math.prod(self.action_space.shape or ())
-            rate = self.settings.defaults["ent_gain_rate"] / min(dimensions, 6)
-            gain = self._log_ent_gain + min(rate * steps, 0.1) * min(
-                max((target - entropy) / dimensions, -1), 1
-            )
-            self._log_ent_gain = min(max(gain, -defaults.ENT_GAIN_LIMIT), defaults.ENT_GAIN_LIMIT)
-
-    @property
-    def _horizon(self) -> float:
-        return 1 / max(1 - self.gamma, 1e-3)
-
-    def _coefficients(self, beta: float, ent_coef: float) -> Coefficients:
-        """The objective's coefficients, in the critic's unit of value."""
-        policy = self.policy
-        policy.set_least_value_unit(max(ent_coef, self._horizon / beta))
-        unit = policy.value_unit
-        return Coefficients(
-            beta * unit,
-            ent_coef / unit,
-            self.bootstrap_grad_weight,
-            1 / unit,
-            RESIDUAL_MODES.index(self.residual_mode),
-            self.actor_update != "gradient" and self._can_be_natural(),
-            pessimism=self.settings.defaults["pessimism"],
-            conservatism=self._conservatism,
-            reward_scale=policy.reward_scale / unit,
-        )
+    def _limit_paper_step(self, batches: Batch, beta: float) -> None:
+        if self.learning_rate == self._paper_step and isinstance(self.policy, TabularPolicy):
+            rate, actor_rate = self._learning_rates()
+            share = stable_share(self.policy, batches, self.gamma, beta * self._paper_step)
+            self._set_learning_rates(rate * share, actor_rate * (1 if self.actor_learning_rate else share))
 
     def train(self, gradient_steps: int, batch_size: int = 128) -> None:
         """Take `gradient_steps` steps on minibatches from the replay buffer."""
@@ -199,13 +147,8 @@ class VAC(OfflineMixin, TwoBackends, VACSettings):
             # With γ = 0 no weight ever reaches a next state, so every state counts as a start.
             if not self.train_start_states or self.gamma == 0:
                 batches.starts[:] = self.train_start_states
-            beta, ent_coef = self._beta_and_ent_coef(policy.reward_scale, self._current_progress_remaining)
-            if self.learning_rate == self._paper_step and isinstance(policy, TabularPolicy):
-                rate, actor_rate = self._learning_rates()
-                share = stable_share(policy, batches, self.gamma, beta * self._paper_step)
-                self._set_learning_rates(
-                    rate * share, actor_rate * (1 if self.actor_learning_rate else share)
-                )
+            beta, ent_coef = self._beta_and_ent_coef()
+            self._limit_paper_step(batches, beta)
             updater.update(batches, batch_size, self._coefficients(beta, ent_coef), stats)
             self._n_updates += len(batches.rewards) // batch_size
             fallbacks += batches.fallback_share * len(batches.rewards)

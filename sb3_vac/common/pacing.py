@@ -36,9 +36,8 @@ class PacedAlgorithm(ReplayingAlgorithm):
         """The critic's and the actor's."""
         progress = own_progress = self._current_progress_remaining
         if isinstance(getattr(self.lr_schedule, "value_schedule", None), Settling):
-            own_progress *= max(self._total_timesteps, 1) / max(
-                self._total_timesteps - self._num_timesteps_at_start, 1
-            )
+            this_call = self._total_timesteps - self._num_timesteps_at_start
+            own_progress *= max(self._total_timesteps, 1) / max(this_call, 1)
         rate = actor_rate = scheduled("learning_rate", self.lr_schedule, own_progress)
         if self.actor_learning_rate is not None:
             actor_rate = scheduled("actor_learning_rate", self.actor_learning_rate, progress)

@@ -160,9 +160,8 @@ class ReplayingAlgorithm(CollectingAlgorithm):
             else:
                 batch = sample_foreign(buffer, count, self.gamma, normalizer)
                 if self._goals_end and (cost := step_cost(buffer)) is not None:
-                    batch.discounts[
-                        batch.rewards > buffer._normalize_reward(np.float32([cost]), normalizer)
-                    ] = 0
+                    failure = buffer._normalize_reward(np.array([cost], np.float32), normalizer)
+                    batch.discounts[batch.rewards > failure] = 0
                 else:
                     self._goals_end = False
             if not math.isfinite(batch.reward_size):

@@ -15,6 +15,8 @@ from sb3_vac.kernels.cache import cache_for
 F = TypeVar("F", bound=Callable[..., Any])
 # A call with all its arguments bound. A list of them is a plan.
 Call = Callable[[], Any]
+# numba's own annotation counts the typing context among a caller's arguments.
+intrinsic: Any = numba.extending.intrinsic
 
 # Enough freedom to vectorise sums. Full fastmath would assume that NaN and infinity never occur,
 # and the kernels must notice both.

@@ -12,9 +12,8 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from sb3_vac.kernels.jit import Call, Floats, Step, aligned
+from sb3_vac.kernels.jit import Call, Floats, Step, aligned, intrinsic
 
 
 def _vector_shape() -> tuple[int, int]:

@@ -19,7 +19,7 @@ class States(NamedTuple):
 
     now: np.ndarray
     following: np.ndarray
-    count: int
+    count: int  # type: ignore[assignment]  # hides tuple.count
 
     @classmethod
     def of(cls, log: Log, with_masks: bool = False) -> "States":

@@ -37,7 +37,8 @@ class OfflineMixin(ServingMixin):
         **kwargs: Any,
     ) -> SelfVAC:
         """A model with no env, for `learn_offline`. `set_env` gives it one later."""
-        model = cls(policy, SpacesOnlyEnv(observation_space, action_space), **kwargs)
+        constructor: Any = cls  # it has VAC's signature, which a mixin cannot see
+        model = constructor(policy, SpacesOnlyEnv(observation_space, action_space), **kwargs)
         model.env = None
         return model
 

@@ -22,8 +22,8 @@ from sb3_vac.replay.stored import Rows
 
 FORMAT_VERSION = 2
 SECOND_SAMPLES = ("auto", "same", "bff", "bff_matched", "revisit")
-_SAMPLING = ("second_sample", "periodic", "n_steps", "gamma", "sequential", "formulation")
-_SAMPLING += ("bounds", "neighbors", "recency")
+_SAMPLING = ["second_sample", "periodic", "n_steps", "gamma", "sequential", "formulation"]
+_SAMPLING += ["bounds", "neighbors", "recency"]
 
 
 class BFFReplayBufferSamples(NamedTuple):

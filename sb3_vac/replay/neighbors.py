@@ -23,6 +23,7 @@ class Neighbors:
     def __init__(self, capacity: int, action_weight: float) -> None:
         self.noisy = False
         self._capacity, self._action_weight = capacity, action_weight
+        self._partners = np.zeros(0, np.int32)
         self._due = 0  # slots to be written before the next look
         self._rng = np.random.default_rng(0)  # its own, so that looking changes no other draw
 

@@ -21,9 +21,8 @@ from sb3_vac.settings.situation import Situation
 BETA = 100.0
 # ent_coef="auto" is this many reward scales.
 ENT_COEF = {"network": 0.05, "table": 0.002, "box": 1.0}
-# With Box actions it only starts there, and is steered toward this entropy for each dimension. Its logarithm
-# moves by at most the rate at each update, and by the limit in all.
-ENTROPY_A_DIMENSION, ENT_GAIN_LIMIT = -0.5, 7.0
+# With Box actions it only starts there, and is steered toward this entropy for each dimension.
+ENTROPY_A_DIMENSION = -0.5
 
 # What an argument of VAC that was left at None becomes, for each kind of model.
 SETTINGS: dict[str, dict[str, Any]] = {
@@ -61,11 +60,11 @@ SETTINGS: dict[str, dict[str, Any]] = {
 SHARED: dict[str, Any] = {
     "learning_starts": 100,
     "bootstrap_grad_weight": 0.2,
-    "pessimism": 0.5,
-    "neighbors": True,
-    "recency": False,
-    "ent_gain_rate": 3e-3,
-    "goals_end": True,
+    "pessimism": 0.5,  # two critics are read halfway between their mean and their minimum
+    "neighbors": True,  # second_sample="auto" may borrow from a neighbour
+    "recency": False,  # minibatches favour recent transitions
+    "ent_gain_rate": 3e-3,  # the most that an update moves log λ
+    "goals_end": True,  # a hindsight success ends its episode
 }
 # What `policy_kwargs` leaves out, for networks.
 POLICY: dict[str, Any] = {
@@ -91,6 +90,9 @@ def choose(situation: Situation) -> dict[str, Any]:
     if kind == "box":
         chosen["entropy_target"] = ENTROPY_A_DIMENSION * spaces.flatdim(situation.action_space)
         chosen["policy_defaults"] = POLICY | {"n_critics": 2, "net_arch": [128, 128]}
+        chosen["recency"] = True
+        if spaces.flatdim(situation.action_space) >= 3 and spaces.flatdim(situation.observation_space) >= 10:
+            chosen["learning_starts"] = 3000  # a robot: the moments and the critic need varied data first
     if situation.given["formulation"] == "v":
         chosen["policy_defaults"] = chosen["policy_defaults"] | {"n_critics": 1}
     return chosen | situation.implied()
