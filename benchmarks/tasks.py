@@ -149,7 +149,7 @@ TASKS = {
     "v-table": finite(SMALL_CIRCLE, 20_000, policy="TabularPolicy", formulation="v"),
     "v-network": finite(SMALL_CIRCLE, 4_000, formulation="v"),
     "pendulum": plain("Pendulum-v1", 10_000, episodes=100),
-    "lunarlander-continuous": plain("LunarLanderContinuous-v3", 150_000, looks=5),
+    "lunarlander-continuous": plain("LunarLanderContinuous-v3", 50_000, looks=5),
     "her-bits": Task(bits, 1_500, success_rate, HER, 3),
     "cartpole-units": played(lambda: in_odd_units(gym.make("CartPole-v1")), 20_000),
     "pendulum-units": played(lambda: in_odd_units(gym.make("Pendulum-v1")), 10_000, episodes=100),

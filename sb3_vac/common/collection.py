@@ -21,6 +21,7 @@ from sb3_vac.policies.distributions import CategoricalActions
 from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.settings.declared import SharedSettings
+from sb3_vac.settings.schedules import Settling
 
 
 class CollectingAlgorithm(SharedSettings):
@@ -82,6 +83,14 @@ class CollectingAlgorithm(SharedSettings):
         if isinstance(self.replay_buffer, BFFReplayBuffer):
             self.replay_buffer.end_episodes()
 
+    def _progress_for(self, schedule: Any) -> float:
+        """The progress remaining, as `schedule` counts it."""
+        progress = self._current_progress_remaining
+        if not isinstance(getattr(schedule, "value_schedule", schedule), Settling):
+            return progress
+        this_call = self._total_timesteps - self._num_timesteps_at_start
+        return progress * max(self._total_timesteps, 1) / max(this_call, 1)
+
     def _actor_outputs(self) -> np.ndarray:
         """The actor's outputs for the current observations."""
         return self.policy.actor_outputs(self._last_obs)  # type: ignore[arg-type]
@@ -104,7 +113,7 @@ class CollectingAlgorithm(SharedSettings):
         if self.num_timesteps < learning_starts or self.behavior == "uniform":
             share = 1.0
         elif callable(share):
-            share = scheduled("exploration_eps", share, self._current_progress_remaining, maximum=1)
+            share = scheduled("exploration_eps", share, self._progress_for(share), maximum=1)
         chosen = self._explorer.act(self._actor_outputs, share, self._masks)
         self._step_unstored = True
         actions = self.policy.actions

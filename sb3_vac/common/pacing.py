@@ -4,7 +4,6 @@ import torch as th
 
 from sb3_vac.common.replaying import ReplayingAlgorithm
 from sb3_vac.inputs.checks import scheduled
-from sb3_vac.settings.schedules import Settling
 
 # A model that lost fewer transitions has little to forget, and the larger number is enough to go on from.
 _LEAST_LOST, _ENOUGH = 1000, 50_000
@@ -34,13 +33,9 @@ class PacedAlgorithm(ReplayingAlgorithm):
 
     def _learning_rates(self) -> tuple[float, float]:
         """The critic's and the actor's."""
-        progress = own_progress = self._current_progress_remaining
-        if isinstance(getattr(self.lr_schedule, "value_schedule", None), Settling):
-            this_call = self._total_timesteps - self._num_timesteps_at_start
-            own_progress *= max(self._total_timesteps, 1) / max(this_call, 1)
-        rate = actor_rate = scheduled("learning_rate", self.lr_schedule, own_progress)
-        if self.actor_learning_rate is not None:
-            actor_rate = scheduled("actor_learning_rate", self.actor_learning_rate, progress)
+        rate = actor_rate = scheduled("learning_rate", self.lr_schedule, self._progress_for(self.lr_schedule))
+        if (own := self.actor_learning_rate) is not None:
+            actor_rate = scheduled("actor_learning_rate", own, self._progress_for(own))
         share = self._refill_share()
         return rate * share**2, actor_rate * share**2
 

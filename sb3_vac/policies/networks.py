@@ -26,6 +26,7 @@ from sb3_vac.policies.encoding import LOOKUP_WIDTH, ONE_HOT, Lookup
 from sb3_vac.policies.inference import NumpyMlp, only_flattens
 from sb3_vac.policies.normalization import Normalizer
 
+_LEAST_IMAGE_SIDE = 36  # of NatureCNN
 _PLAIN_EXTRACTORS = (FlattenExtractor, CombinedExtractor)
 
 
@@ -151,8 +152,11 @@ class MlpPolicy(VACPolicy):
         self._make_optimizers(lr_schedule, **({"fused": True} if fuse else {}))
 
     def _has_units(self, part: spaces.Space) -> bool:
-        if not isinstance(part, spaces.Box) or part.dtype == bool or is_image_space(part) or 0 in part.shape:
+        if not isinstance(part, spaces.Box) or part.dtype == bool or 0 in part.shape:
             return False
+        if is_image_space(part):  # too small for a CNN, it is a grid of codes that 1/255 would all but erase
+            flattened = self.features_extractor_class is FlattenExtractor
+            return flattened and self.normalize_images and sorted(part.shape)[1] < _LEAST_IMAGE_SIDE
         if self.features_extractor_class in _PLAIN_EXTRACTORS:
             return self.normalize_images or len(part.shape) != 3  # SB3's way to declare a scaled image
         # Another extractor may convolve a grid, or look whole numbers up in an embedding.
@@ -196,6 +200,8 @@ class MlpPolicy(VACPolicy):
     def extract_features(self, obs: PyTorchObs, features_extractor: BaseFeaturesExtractor) -> th.Tensor:
         if self.normalizer is not None:
             obs = self.normalizer(obs)
+            if is_image_space(self.observation_space):  # which SB3 would divide by 255 as well
+                return features_extractor(obs.float())  # type: ignore[union-attr]
         if self.training and type(features_extractor) in (NatureCNN, CombinedExtractor):
             obs = map_observations(_channels_last, obs)
         lookup = self.critic.lookup

@@ -20,7 +20,7 @@ from sb3_vac.settings.situation import Situation
 # beta="auto" is BETA / ((1 − γ) · reward scale): the −Q term then pays reward scale / BETA a step.
 BETA = 100.0
 # ent_coef="auto" is this many reward scales.
-ENT_COEF = {"network": 0.05, "table": 0.002, "box": 1.0}
+ENT_COEF = {"network": 0.02, "table": 0.002, "box": 1.0}
 # With Box actions it only starts there, and is steered toward this entropy for each dimension.
 ENTROPY_A_DIMENSION = -0.5
 
@@ -28,11 +28,12 @@ ENTROPY_A_DIMENSION = -0.5
 SETTINGS: dict[str, dict[str, Any]] = {
     "network": {
         "learning_rate": Settling(1e-3, 5e-5),
-        "batch_size": 128,
+        "batch_size": 64,
         "train_freq": 8,
         "gradient_steps": 4,
         "n_steps": 3,
-        "exploration_eps": 0.1,
+        # Random actions find rare rewards. The last steps show what the policy does when left alone.
+        "exploration_eps": Settling(0.1, 0.0),
         "exploration_repeat": 4,
     },
     "table": {
@@ -62,7 +63,6 @@ SHARED: dict[str, Any] = {
     "bootstrap_grad_weight": 0.2,
     "pessimism": 0.5,  # two critics are read halfway between their mean and their minimum
     "neighbors": True,  # second_sample="auto" may borrow from a neighbour
-    "recency": False,  # minibatches favour recent transitions
     "ent_gain_rate": 3e-3,  # the most that an update moves log λ
     "goals_end": True,  # a hindsight success ends its episode
 }
@@ -83,14 +83,15 @@ def choose(situation: Situation) -> dict[str, Any]:
     chosen = SHARED | SETTINGS[kind] | {"beta_factor": BETA, "ent_coef_factor": ENT_COEF[kind]}
     chosen["policy_defaults"] = {} if kind == "table" else POLICY
     chosen["entropy_target"] = None
+    chosen["recency"] = kind != "table"  # minibatches favour recent transitions
     if has_images(situation.observation_space):  # no second sample is unbiased here, and its gradient is dear
         chosen["bootstrap_grad_weight"] = 0.0
     if issubclass(situation.given["replay_buffer_class"] or object, HerReplayBuffer):
-        chosen |= {"train_freq": 1, "gradient_steps": 1}  # each step is worth several, under other goals
+        # Each step is worth several, under other goals.
+        chosen |= {"train_freq": 1, "gradient_steps": 1, "batch_size": 128}
     if kind == "box":
         chosen["entropy_target"] = ENTROPY_A_DIMENSION * spaces.flatdim(situation.action_space)
         chosen["policy_defaults"] = POLICY | {"n_critics": 2, "net_arch": [128, 128]}
-        chosen["recency"] = True
         if spaces.flatdim(situation.action_space) >= 3 and spaces.flatdim(situation.observation_space) >= 10:
             chosen["learning_starts"] = 3000  # a robot: the moments and the critic need varied data first
     if situation.given["formulation"] == "v":

@@ -1,4 +1,4 @@
-"""The default step sizes that are more than a number. Saved models name these classes."""
+"""The defaults that change in the course of a run. Saved models name these classes."""
 
 from dataclasses import dataclass
 
@@ -15,4 +15,4 @@ class Settling:
     end: float
 
     def __call__(self, progress_remaining: float) -> float:
-        return self.end + (self.peak - self.end) * min(2 * progress_remaining, 1)
+        return self.end + (self.peak - self.end) * min(max(2 * progress_remaining, 0), 1)

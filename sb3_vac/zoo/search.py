@@ -15,6 +15,7 @@ Space = dict[str, list[Any] | tuple[float, float]]
 _NET_ARCH = {"small": [64, 64], "medium": [128, 128], "large": [256, 256]}
 # Parameters that are searched under another name, as in the Zoo's own spaces.
 _SETS = {"one_minus_gamma": "gamma", "net_arch": "policy_kwargs"}
+_SETS |= {"n_critics": "policy_kwargs", "auto_ent_coef": "ent_coef"}
 
 
 def _space(algo: str, is_table: bool) -> Space:
@@ -37,7 +38,9 @@ def _space(algo: str, is_table: bool) -> Space:
     else:
         space |= {"ent_coef": (1e-3, 0.5), "bootstrap_grad_weight": [0.0, 0.1, 0.2, 0.5, 1.0]}
     if algo == "vac":
-        space |= {"beta": (1e3, 1e6), "residual_mode": ["clip", "flip"]}
+        space |= {"beta": (1e3, 1e6), "residual_mode": ["clip", "flip"], "auto_ent_coef": [True, False]}
+        if not is_table:
+            space["n_critics"] = [1, 2]
     return space
 
 
@@ -53,6 +56,10 @@ def describe_run(trial: optuna.Trial, hyperparams: Mapping[str, Any], given: Ite
     buffer_class: type[ReplayBuffer] = hyperparams.get("replay_buffer_class") or BFFReplayBuffer
     if hyperparams.get("formulation") == "v" or not issubclass(buffer_class, BFFReplayBuffer):
         fixed.add("n_steps")
+    if hyperparams.get("formulation") == "v":
+        fixed.add("n_critics")
+    if hyperparams.get("target_entropy", "auto") != "auto":
+        fixed.add("ent_coef")  # which it steers
     is_table = issubclass(policy, TabularPolicy) if isinstance(policy, type) else policy == "TabularPolicy"
     trial.set_user_attr("fixed", sorted(fixed))
     trial.set_user_attr("tabular", is_table)
@@ -65,7 +72,7 @@ def sample(
     fixed = trial.user_attrs.get("fixed", [])
     params: dict[str, Any] = {}
     for name, values in _space(algo, trial.user_attrs.get("tabular", False)).items():
-        if _SETS.get(name, name) in fixed:
+        if name in fixed or _SETS.get(name) in fixed:
             continue
         if isinstance(values, list):
             params[name] = trial.suggest_categorical(name, values)
@@ -81,4 +88,8 @@ def convert(sampled_params: Mapping[str, Any]) -> dict[str, Any]:
         hyperparams["gamma"] = 1 - hyperparams.pop("one_minus_gamma")
     if "net_arch" in hyperparams:
         hyperparams["policy_kwargs"] = {"net_arch": list(_NET_ARCH[hyperparams.pop("net_arch")])}
+    if "n_critics" in hyperparams:
+        hyperparams["policy_kwargs"]["n_critics"] = hyperparams.pop("n_critics")
+    if hyperparams.pop("auto_ent_coef", False):
+        hyperparams["ent_coef"] = "auto"
     return hyperparams

@@ -68,6 +68,13 @@ def test_a_fixed_goal_is_scaled_like_the_achieved_ones():
     np.testing.assert_array_equal(features[:, :3], features[:, 3:])
 
 
+def test_a_grid_of_codes_that_poses_as_an_image_gets_a_usable_scale():
+    policy = policy_for(spaces.Box(0, 255, (3, 7, 7), np.uint8))
+    codes = np.random.default_rng(0).integers(0, 6, (500, 3, 7, 7), np.uint8)
+    policy.normalizer.update(codes)
+    assert policy.encode(codes).std() == pytest.approx(1, abs=0.15)
+
+
 def test_images_and_bools_are_left_alone():
     assert policy_for(spaces.Box(0, 1, (4, 4, 2), bool)).normalizer is None
     assert policy_for(PIXELS).normalizer is None
@@ -80,6 +87,7 @@ def test_images_and_bools_are_left_alone():
     [
         spaces.Box(0, 9, (2, 3), np.uint8),
         spaces.Box(0, 5, ()),
+        spaces.Box(0, 255, (3, 7, 7), np.uint8),
         spaces.Dict(a=SENSORS, b=spaces.Discrete(3, start=2), c=spaces.MultiBinary(2)),
         spaces.Dict(a=STATES, b=spaces.MultiDiscrete([2, 3], start=[-1, 4])),
     ],

@@ -7,6 +7,7 @@ from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.envs import BitFlippingEnv
 
 from sb3_vac import VAC
+from sb3_vac.common.exploration import Explorer
 from sb3_vac.finite import FiniteMDP, solve_exact
 from tests.helpers import CHOICES, TORQUES, VECTOR, EachStep, RandomEnv, make_model, weights
 
@@ -23,6 +24,16 @@ def test_the_step_size_settles_within_every_call_to_learn():
         rates = rates_during(model, 200, reset_num_timesteps=False)
         assert rates[50] == rates[90] == 1e-3
         assert rates[-1] < 1e-4 < rates[150] < 1e-3
+
+
+def test_random_actions_fade_within_every_call_to_learn(monkeypatch):
+    model, shares = make_model(exploration_eps=None, learning_starts=0), []
+    act = Explorer.act
+    monkeypatch.setattr(Explorer, "act", lambda self, *args: shares.append(args[1]) or act(self, *args))
+    for _ in range(2):
+        model.learn(200, reset_num_timesteps=False)
+    assert shares[90] == shares[290] == 0.1
+    assert max(shares[199], shares[399]) < 0.005
 
 
 def test_a_model_that_lost_its_buffer_steps_lightly_until_it_is_back(tmp_path):

@@ -261,3 +261,19 @@ def test_without_the_extra():
     assert result.stdout == "1 1 1\n"
     assert result.stderr.count(install_command("zoo")) == 4
     assert "ImportError" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("env", "config"), [("Pendulum-v1", {"target_entropy": -1}), ("CartPole-v1", {"formulation": "v"})]
+)
+def test_the_search_leaves_alone_what_a_config_rules_out(env, config):
+    import optuna
+
+    from sb3_vac.zoo import search
+
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
+    for _ in range(6):
+        trial = study.ask()
+        search.describe_run(trial, config | {"policy": "MlpPolicy"}, given=())
+        model = VAC("MlpPolicy", env, buffer_size=10, **config, **search.sample("vac", trial, 0, 1, {}))
+        assert len(model.policy.critics) == trial.params.get("n_critics", 1)

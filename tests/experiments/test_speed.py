@@ -1,0 +1,33 @@
+import re
+
+import pytest
+import torch as th
+
+from sb3_vac.cli import benchmark, main
+from sb3_vac.experiments.speed.cases import CASES
+from sb3_vac.experiments.speed.timing import Seconds, take_turns
+
+
+def test_the_ratio_is_the_median_of_turns_taken_back_to_back():
+    ours, theirs = (
+        iter(Seconds(cpu, 2 * cpu) for cpu in turns).__next__ for turns in ([99, 1, 2, 4], [99, 5, 4, 12])
+    )
+    assert take_turns(ours, theirs, 3, warm_up=True) == ((2, 4), (5, 10), (3, 3))
+
+
+def test_the_command_prints_a_row_a_case_and_gives_the_threads_back(capsys):
+    threads = th.get_num_threads()
+    assert main(["benchmark", "--only", "predict", "products", "--repeats", "1"]) == 0
+    printed = capsys.readouterr().out
+    for name, unit in (("predict", "speed"), ("products", "time")):
+        assert re.search(
+            rf"\| {re.escape(CASES[name].title)} \| \d+ µs \| \d+ µs \| [\d.]+× the {unit}", printed
+        )
+    assert th.get_num_threads() == threads
+
+
+def test_a_case_without_its_package_is_refused_with_the_remedy(capsys, monkeypatch):
+    monkeypatch.setattr(benchmark, "find_spec", lambda _: None)
+    with pytest.raises(SystemExit):
+        main(["benchmark", "--only", "sbx-dqn64"])
+    assert 'pip install "sbx-rl"' in capsys.readouterr().err
