@@ -19,10 +19,8 @@ from sb3_vac.settings.situation import Situation
 
 # beta="auto" is BETA / ((1 − γ) · reward scale): the −Q term then pays reward scale / BETA a step.
 BETA = 100.0
-# ent_coef="auto" is this many reward scales.
+# ent_coef="auto" is this many reward scales. With Box actions it only starts there, and is steered.
 ENT_COEF = {"network": 0.02, "table": 0.002, "box": 1.0}
-# With Box actions it only starts there, and is steered toward this entropy for each dimension.
-ENTROPY_A_DIMENSION = -0.5
 
 # What an argument of VAC that was left at None becomes, for each kind of model.
 SETTINGS: dict[str, dict[str, Any]] = {
@@ -90,13 +88,23 @@ def choose(situation: Situation) -> dict[str, Any]:
         # Each step is worth several, under other goals.
         chosen |= {"train_freq": 1, "gradient_steps": 1, "batch_size": 128}
     if kind == "box":
-        chosen["entropy_target"] = ENTROPY_A_DIMENSION * spaces.flatdim(situation.action_space)
-        chosen["policy_defaults"] = POLICY | {"n_critics": 2, "net_arch": [128, 128]}
-        if spaces.flatdim(situation.action_space) >= 3 and spaces.flatdim(situation.observation_space) >= 10:
-            chosen["learning_starts"] = 3000  # a robot: the moments and the critic need varied data first
+        chosen |= _for_box_actions(situation)
     if situation.given["formulation"] == "v":
         chosen["policy_defaults"] = chosen["policy_defaults"] | {"n_critics": 1}
     return chosen | situation.implied()
+
+
+def _for_box_actions(situation: Situation) -> dict[str, Any]:
+    joints = spaces.flatdim(situation.action_space)
+    chosen: dict[str, Any] = {"entropy_target": -0.5 * joints}
+    chosen["policy_defaults"] = POLICY | {"n_critics": 2, "net_arch": [128, 128]}
+    if joints >= 3 and spaces.flatdim(situation.observation_space) >= 10:
+        chosen["learning_starts"] = 3000  # a robot: the moments and the critic need varied data first
+    if joints >= 8:
+        # Noise on many joints topples a gait, older actions say little about the present policy's, and
+        # the actor has more directions in which to find the critics' errors.
+        chosen |= {"entropy_target": -1.0 * joints, "n_steps": 1, "pessimism": 1.0, "batch_size": 128}
+    return chosen
 
 
 # Algorithms 2 and 3 as published, with the settings of the paper's grid experiment.
