@@ -30,39 +30,15 @@ BASELINES = ("dqn", "qrdqn_compiled", "ppo", "sac")
 _DISCRETE = "vac discrete_sac dqn qrdqn_compiled=benchmarks.fast_qrdqn.FastQRDQN@results/qrdqn.yml ppo"
 _FINITE = "vac discrete_sac npg dqn=dqn@results/dqn_finite.yml"
 _PENDULUM = "--env Pendulum-v1 --eval-freq 1000 --final-episodes 100 --threshold -200"
-# The defaults, then each mode, each departure from the paper switched off, and the paper's algorithm.
-_ABLATION = shlex.join(
-    [
-        "defaults=vac@defaults",
-        "vanilla=vac@defaults:residual_mode=vanilla",
-        "clip=vac@defaults:residual_mode=clip",
-        "full gradient=vac@defaults:bootstrap_grad_weight=1",
-        "gradient actor=vac@defaults:actor_update=gradient",
-        "single steps=vac@defaults:n_steps=1",
-        "no start states=vac@defaults:train_start_states=False",
-        "fixed scale=vac@defaults:beta=30,ent_coef=0,policy_kwargs.scale_values=False",
-        "no LayerNorm=vac@defaults:policy_kwargs.layer_norm=False",
-        "SGD=vac@defaults:learning_rate=1e-6,policy_kwargs=dict(optimizer_class=th.optim.SGD)",
-        "in sequence=vac@defaults:replay_buffer_kwargs.sequential=True",
-        "uniform behavior=vac@defaults:behavior=uniform",
-        "no random actions=vac@defaults:exploration_eps=0",
-        "bff=vac@defaults:second_sample=bff",
-        "paper=vac_paper",
-    ]
-)
 # name: the flags of `sb3-vac compare`, beside COMMON
 COMPARISONS = {
     "cartpole": f"--env CartPole-v1 --steps 50000 --eval-freq 2000 --algos {_DISCRETE}",
     "acrobot": f"--env Acrobot-v1 --steps 100000 --algos {_DISCRETE}",
-    "acrobot-50k": "--env Acrobot-v1 --steps 50000 --algos vac",
     "lunarlander": f"--env LunarLander-v3 --steps 100000 --algos {_DISCRETE}",
     "mountaincar": f"--env MountainCar-v0 --steps 120000 --eval-freq 5000 --algos {_DISCRETE}",
     "pendulum": f"{_PENDULUM} --steps 20000 --algos vac sac",
-    "pendulum-10k": f"{_PENDULUM} --steps 10000 --algos vac",
     "circle": f"--env vac/Circle-v0 --env-kwargs n=55 sigma=0.5 --gamma 0.9 --steps 50000 --algos {_FINITE}",
     "grid": f"--env vac/Grid-v0 --gamma 0.9 --steps 50000 --algos {_FINITE}",
-    "ablation-cartpole": f"--env CartPole-v1 --steps 20000 --eval-freq 2000 --algos {_ABLATION}",
-    "ablation-acrobot": f"--env Acrobot-v1 --steps 30000 --eval-freq 3000 --algos {_ABLATION}",
 }
 
 

@@ -27,16 +27,8 @@ Acrobot-v1:
   exploration_repeat: 8
 
 LunarLander-v3:
-  n_timesteps: 100000
+  n_timesteps: 150000
   policy: MlpPolicy
-  learning_rate: lin_1e-3
-  train_freq: 16
-  gradient_steps: 4
-  beta: 1000000
-  ent_coef: 0.02
-  bootstrap_grad_weight: 0.1
-  exploration_eps: lin_0.3_0_0.5
-  policy_kwargs: dict(net_arch=dict(pi=[128, 128], qf=[256, 256]))
 
 MountainCar-v0:
   n_timesteps: 120000
@@ -62,6 +54,24 @@ Pendulum-v1:
   ent_coef: 0.2
   bootstrap_grad_weight: 0.05
   policy_kwargs: dict(net_arch=[64, 64])
+
+BipedalWalker-v3:
+  n_timesteps: 500000
+  policy: MlpPolicy
+
+HalfCheetah-v5: &robot
+  n_timesteps: 1000000
+  policy: MlpPolicy
+
+Hopper-v5: *robot
+Walker2d-v5: *robot
+Ant-v5: *robot
+
+Humanoid-v5:
+  <<: *robot
+  batch_size: 64
+  n_steps: 3  # its early episodes are short, and sums carry the news of a fall back sooner
+  target_entropy: -8.5
 
 vac/Circle-v0: &table
   n_timesteps: 50000

@@ -114,7 +114,8 @@ class Configurable(OffPolicyAlgorithm):
         """Resolve what the constructor or `load` has left in the attributes."""
         given = {name: self.__dict__.get(name) for name in self._declared}
         if saved_format == 1:
-            self._generation, self._defaulted = 1, self._infer_defaulted(given)
+            self._generation = 1  # first, since what counts as a default depends on it
+            self._defaulted = self._infer_defaulted(given)
         overrides, replaced = self.__dict__.pop("_overrides", ({}, ()))
         given |= {name: value for name, value in self._defaulted.items() if name not in replaced} | overrides
         self._adopt(self._resolve(given))

@@ -58,7 +58,7 @@ def test_the_defaults_pass_sb3s_identity_envs(env, steps):
         ("TabularPolicy", {}, 3000),
         ("TabularPolicy", {"behavior": "uniform"}, 3000),
         ("TabularPolicy", {"formulation": "v"}, 6000),
-        ("MlpPolicy", NETWORK, 2000),
+        ("MlpPolicy", NETWORK | {"exploration_eps": 0.3}, 2000),
         ("MlpPolicy", NETWORK | {"formulation": "v", "behavior": "uniform", "gradient_steps": 1}, 2400),
     ],
     ids=["table", "uniform", "v table", "network", "v network"],
