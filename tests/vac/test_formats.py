@@ -1,4 +1,4 @@
-"""Files saved in format 1 open whole and go on learning."""
+"""Files saved in each format open whole and go on learning."""
 
 import base64
 import json
@@ -17,7 +17,7 @@ from tests.fixtures.write_fixtures import MODELS, SETTINGS, STEPS
 from tests.helpers import MaskedEnv, assert_same_state, assert_trains, both_backends, learned
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "format_1"
-MORE = FOLDER.with_name("format_1_more")
+MORE, SECOND = FOLDER.with_name("format_1_more"), FOLDER.with_name("format_2")
 # SB3 only warns about a setting that it cannot unpickle.
 pytestmark = pytest.mark.filterwarnings("error:Could not deserialize")
 every_model = pytest.mark.parametrize("name", MODELS)
@@ -72,10 +72,10 @@ def algorithm_of(name):
     return {"vac": VAC, "sac": DiscreteSAC, "npg": NPG}[name[:3]]
 
 
-def assert_as_written(name, policy, state):
+def assert_as_written(name, policy, state, folder=MORE):
     """Compare with what `write_more_fixtures` noted. Returns the saved buffer and the noted keys."""
-    buffer = load_from_pkl(MORE / f"{name}_buffer.pkl")
-    with np.load(MORE / f"{name}_expected.npz") as expected:
+    buffer = load_from_pkl(folder / f"{name}_buffer.pkl")
+    with np.load(folder / f"{name}_expected.npz") as expected:
         np.testing.assert_array_equal(buffer.rewards, expected["rewards"])
         found = policy.predict(more.stored_states(buffer), deterministic=True)[0]
         np.testing.assert_allclose(found, expected["predictions"], atol=1e-5)
@@ -115,14 +115,24 @@ def test_a_model_keeps_its_settings_when_defaults_change_and_it_is_saved_again(
 
 
 @pytest.mark.parametrize("name", more.MODELS)
-def test_a_policy_and_a_buffer_of_each_kind_open_whole(name):
+@pytest.mark.parametrize("folder", [MORE, SECOND], ids=["format 1", "format 2"])
+def test_a_policy_and_a_buffer_of_each_kind_open_whole(name, folder):
     policy_class = algorithm_of(name).policy_aliases[more.MODELS[name][1]]
-    policy = policy_class.load(MORE / f"{name}_policy.pth", device="cpu")
+    policy = policy_class.load(folder / f"{name}_policy.pth", device="cpu")
     state = {key: value.numpy() for key, value in policy.state_dict().items()}
-    buffer, keys = assert_as_written(name, policy, state)
+    buffer, keys = assert_as_written(name, policy, state, folder)
     assert state.keys() == {key for key in keys if "/" not in key}
     if name in ("vac_states", "sac_table"):
         np.testing.assert_array_equal(buffer.action_masks, MaskedEnv().table[buffer.observations[..., 0]])
+
+
+@pytest.mark.parametrize("name", [name for name in more.MODELS if name != "vac_cnn"])
+def test_a_format_2_model_opens_whole_and_goes_on_learning(name):
+    model = algorithm_of(name).load(SECOND / f"{name}_model.zip", more.MODELS[name][2](), device="cpu")
+    assert more.settings_of(model) == json.loads((SECOND / "settings.json").read_text())[name]
+    assert assert_as_written(name, model.policy, learned(model), SECOND)[1] == learned(model).keys()
+    model.load_replay_buffer(SECOND / f"{name}_buffer.pkl")
+    assert_trains(model, lambda: model.learn(8, reset_num_timesteps=False))
 
 
 def test_what_a_format_1_model_was_given_is_told_from_its_defaults():
@@ -149,6 +159,6 @@ def test_the_files_hold_no_path_and_no_pickled_code():
     """A function that is pickled by value would bring its file's path, and tie the file to one Python."""
     paths = sorted(FOLDER.iterdir())
     assert len(paths) == 4 * len(MODELS)
-    for path in paths:
+    for path in [*paths, *SECOND.glob("*_model.zip")]:
         for blob in contents(path):
             assert not re.search(rb"(/[a-z][\w.-]{2,}){2,}/|\.py\b|_make_function|tests\.", blob), path.name

@@ -96,3 +96,11 @@ def test_sb3s_runs_in_a_folder_of_format_1_are_reused(old_folder):
 def test_recorded_settings_do_not_stand_in_for_other_words(old_folder, capsys):
     assert main([*MADE_BY.replace("vac", "vac=vac:beta=5").split(), "--out", "out", "--report-only"]) == 0
     assert "vac: seeds 0, 1 not run" in capsys.readouterr().out
+
+
+def test_a_folder_saved_beside_format_2_opens_whole(tmp_path):
+    saved = FORMAT_1.parents[1] / "format_2" / "compare"
+    out = shutil.copytree(saved, tmp_path / "out")
+    assert main([*MADE_BY.split(), "--out", str(out), "--report-only"]) == 0
+    for name in ("summary.csv", "runs.csv", "curves.csv"):
+        assert (out / name).read_text().splitlines() == (saved / name).read_text().splitlines()
