@@ -48,10 +48,10 @@ def run(task: Task, variant: str, seed: int, overrides: dict[str, Any]) -> dict[
     return record | ({"mebibytes": looks.mebibytes} if task.steps >= 10**6 else {})
 
 
-def kept(scores: list[float]) -> bool:
-    """Whether the last score is within a tenth of the climb from the best. A gap climbs by falling."""
-    best = max(scores) if scores[-1] >= scores[0] else min(scores)
-    return abs(best - scores[-1]) <= 0.1 * abs(best - scores[0])
+def kept(scores: list[float], sign: int) -> bool:
+    """Whether the last score is within a tenth of the climb from the best."""
+    best = max(sign * score for score in scores)
+    return best - sign * scores[-1] <= 0.1 * (best - sign * scores[0])
 
 
 def row(name: str, variant: str, records: list[dict[str, Any]]) -> str:
@@ -63,7 +63,7 @@ def row(name: str, variant: str, records: list[dict[str, Any]]) -> str:
         show(statistics.median(finals)),
         ", ".join(map(show, finals)),
     ]
-    cells.append(f"{sum(kept(record['scores']) for record in records)}/{len(records)}")
+    cells.append(f"{sum(kept(record['scores'], TASKS[name].sign) for record in records)}/{len(records)}")
     cells.append(f"{statistics.median(record['seconds'] for record in records):.0f}")
     cells.append(", ".join(f"{record['spread']:.2f}" for record in records if "spread" in record))
     return f"| {' | '.join(cells)} |"

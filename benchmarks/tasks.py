@@ -25,6 +25,7 @@ class Task(NamedTuple):
     settings: dict[str, Any]
     looks: int = 10  # evaluations, the last at the end
     spread: Callable[[Any], float] | None = None  # of the critic's values over the states, over the true one
+    sign: int = 1  # −1 if a lower score is better
 
 
 def contexts_right(model: BaseAlgorithm) -> float:
@@ -120,7 +121,7 @@ def scaled_cartpole(factor: float) -> Task:
 
 
 def finite(env: Callable[[], gym.Env], steps: int, **settings: Any) -> Task:
-    return Task(env, steps, value_gap(env), {"gamma": 0.9, **settings})
+    return Task(env, steps, value_gap(env), {"gamma": 0.9, **settings}, sign=-1)
 
 
 def toy_text(env_id: str, steps: int) -> Task:
@@ -149,7 +150,7 @@ TASKS = {
     "v-table": finite(SMALL_CIRCLE, 20_000, policy="TabularPolicy", formulation="v"),
     "v-network": finite(SMALL_CIRCLE, 4_000, formulation="v"),
     "pendulum": plain("Pendulum-v1", 10_000, episodes=100),
-    "lunarlander-continuous": plain("LunarLanderContinuous-v3", 50_000, looks=5),
+    "lunarlander-continuous": plain("LunarLanderContinuous-v3", 150_000, looks=5),
     "her-bits": Task(bits, 1_500, success_rate, HER, 3),
     "cartpole-units": played(lambda: in_odd_units(gym.make("CartPole-v1")), 20_000),
     "pendulum-units": played(lambda: in_odd_units(gym.make("Pendulum-v1")), 10_000, episodes=100),
