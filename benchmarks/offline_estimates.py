@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch as th
+from gymnasium.spaces import Discrete
 from offline import as_policy
 from offline_logs import TASKS, Arrays, Finite, Policy, load, mean_return, sepsis
 
@@ -26,11 +27,12 @@ class Study(NamedTuple):
     updates: int
     seeds: int
     larger_log: Callable[[int], Arrays] | None = None  # a second test, on another log of the full size
+    spaces: tuple[Discrete, ...] = ()  # the truth asks about states that a log may lack
 
 
 def exact(task: Finite, episodes: int, gamma: float, updates: int) -> Study:
-    log = partial(task.log, episodes=episodes)
-    return Study(log, partial(task.value, gamma=gamma), "TabularPolicy", gamma, updates, 20, log)
+    log, spaces = partial(task.log, episodes=episodes), tuple(map(Discrete, task.logger.shape))
+    return Study(log, partial(task.value, gamma=gamma), "TabularPolicy", gamma, updates, 20, log, spaces)
 
 
 def simulated(name: str, env_id: str, episodes: int) -> Study:
@@ -57,7 +59,7 @@ def main() -> None:
     for name in parser.parse_args().only:
         study, results = STUDIES[name](), {}
         for seed in range(100, 100 + study.seeds):
-            train, test = read_log(study.log(seed), verbose=False).split(0.2, seed=seed)
+            train, test = read_log(study.log(seed), *study.spaces, verbose=False).split(0.2, seed=seed)
             model = VAC.from_log(study.policy, train, gamma=study.gamma, seed=seed, device="cpu")
             truth = study.truth(as_policy(model.learn_offline(train, study.updates)))
             larger = [read_log(study.larger_log(seed + 1000), like=model)] if study.larger_log else []
