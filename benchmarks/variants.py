@@ -110,12 +110,14 @@ VARIANTS: dict[str, Builder] = {
         train_freq=1,
         target_update_interval=50,
     ),
-    "dqn-bits": dqn(  # SB3's test of HER on this env
-        learning_rate=5e-4,
+    "dqn-bits": dqn(  # the best of five settings on tuning seeds; those of SB3's own test solve 8%
+        learning_rate=1e-3,
+        batch_size=128,
+        gamma=0.95,
         train_freq=1,
         learning_starts=100,
         exploration_final_eps=0.02,
-        target_update_interval=500,
+        target_update_interval=250,
         replay_buffer_kwargs={"n_sampled_goal": 5},
     ),
     "ppo-minigrid": ppo(8, n_steps=128, learning_rate=2.5e-4),  # the Zoo's, on VAC's observations
