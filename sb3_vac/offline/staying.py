@@ -83,7 +83,7 @@ def restrict_table(model: ActorCriticAlgorithm, log: Log) -> Log:
 
     # A state that the log never leaves has no values. Unless it has learned some, it takes the logger's
     # commonest action and, so as not to lure the policy, the logger's lowest value.
-    blank: np.ndarray = ~logits.any(axis=1) & ~values.any(axis=1)
+    blank = np.asarray(~logits.any(axis=1) & ~values.any(axis=1))
     blank[rows] = False
     totals = counts.sum(axis=0, keepdims=True)
     logits[blank] = np.log((totals + 1) / in_each_dimension(np.maximum, totals + 1, actions))
