@@ -103,7 +103,7 @@ class _Chain:
     def __init__(self, mdp: FiniteMDP, policy: np.ndarray, ent_coef: float) -> None:
         self._mdp, self._policy = mdp, policy
         self._matrix, self.rewards = mdp._follow(policy, ent_coef)
-        self._states = np.empty(0, dtype=np.intp)
+        self._states: np.ndarray = np.empty(0, dtype=np.intp)
 
     def amend(self, actions: np.ndarray) -> bool:
         """Follow `actions` from now on, unless too many differ."""

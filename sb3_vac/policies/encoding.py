@@ -54,7 +54,7 @@ class Encoder:
         for key, width, categories, scaler, is_image in self._parts:
             part = observations if key is None else observations[key]
             if categories is not None:
-                rows = np.zeros((len(part), width), np.float32)
+                rows: np.ndarray = np.zeros((len(part), width), np.float32)
                 rows[np.arange(len(part))[:, None], categories.columns(part)] = 1
             else:
                 rows = part.reshape(len(part), width)
