@@ -38,6 +38,18 @@ class Unweighted(VAC):
         return super()._coefficients(beta, ent_coef)._replace(mode=WEIGHTINGS.index("unweighted"))
 
 
+def normalising(algo: Any) -> Any:
+    """`algo` for flat observations under `VecNormalize`, which can be scored on the plain env."""
+
+    class Normalising(algo):
+        def predict(self, observation: Any, *args: Any, **kwargs: Any) -> Any:
+            if observation is not self._last_obs:  # a batch of raw ones, from an evaluation
+                observation = self.env.normalize_obs(observation.reshape(len(observation), -1))
+            return super().predict(observation, *args, **kwargs)
+
+    return Normalising
+
+
 def sac_alike(env: Maker, settings: dict[str, Any]) -> Any:
     """SAC with VAC's networks, normalisation, sums, batches, step sizes and entropy target."""
     ours = VAC(env=env(), **settings)
@@ -47,13 +59,7 @@ def sac_alike(env: Maker, settings: dict[str, Any]) -> Any:
         return DiscreteSAC(env=env(), **settings)
     from sbx import SAC  # SB3's has no LayerNorm, and takes several times as long
 
-    class Normalising(SAC):
-        def predict(self, observation: Any, *args: Any, **kwargs: Any) -> Any:
-            if observation is not self._last_obs:  # a raw one, from an evaluation
-                observation = self.env.normalize_obs(observation)
-            return super().predict(observation, *args, **kwargs)
-
-    return Normalising(
+    return normalising(SAC)(
         env=VecNormalize(make_vec_env(env), norm_reward=False),
         policy_kwargs={"net_arch": [128, 128], "layer_norm": True},
         target_entropy=ours.settings.defaults["entropy_target"],
@@ -67,6 +73,12 @@ def dqn(**tuned: Any) -> Builder:
 
 def ppo(n_envs: int, **tuned: Any) -> Builder:
     return lambda env, settings: PPO(env=make_vec_env(env, n_envs), **settings | tuned)
+
+
+def ppo_minigrid(env: Maker, settings: dict[str, Any]) -> PPO:
+    """The Zoo's entry, less the constant mission. Unflattened, the grid would be scaled as an image."""
+    envs = VecNormalize(make_vec_env(env, 8, wrapper_class=gym.wrappers.FlattenObservation))
+    return normalising(PPO)(env=envs, n_steps=128, learning_rate=2.5e-4, **settings)
 
 
 VARIANTS: dict[str, Builder] = {
@@ -120,7 +132,7 @@ VARIANTS: dict[str, Builder] = {
         target_update_interval=250,
         replay_buffer_kwargs={"n_sampled_goal": 5},
     ),
-    "ppo-minigrid": ppo(8, n_steps=128, learning_rate=2.5e-4),  # the Zoo's, on VAC's observations
+    "ppo-minigrid": ppo_minigrid,
     "ppo-atari": ppo(  # the Zoo's, with VAC's flat observations and the width of its critic
         8,
         n_steps=128,
