@@ -101,10 +101,10 @@ def drift(**kwargs: Any) -> Task:
     )
 
 
-def door_key() -> gym.Env:
-    from minigrid.wrappers import ImgObsWrapper
+def door_key(flat: bool = False) -> gym.Env:
+    from minigrid.wrappers import FlatObsWrapper, ImgObsWrapper
 
-    return ImgObsWrapper(gym.make("MiniGrid-DoorKey-5x5-v0"))
+    return (FlatObsWrapper if flat else ImgObsWrapper)(gym.make("MiniGrid-DoorKey-5x5-v0"))
 
 
 def min_atar(game: str) -> gym.Env:
@@ -165,5 +165,6 @@ TASKS = {
     "bipedalwalker": plain("BipedalWalker-v3", 500_000, episodes=5, looks=5),
     "highway": plain("highway_env:highway-fast-v0", 20_000, looks=1, gamma=0.8),
     "doorkey": played(door_key, 100_000, looks=5),
+    "doorkey-flat": played(partial(door_key, flat=True), 100_000, looks=5),
     **{game: played(partial(min_atar, game), 500_000, looks=5) for game in ("breakout", "space_invaders")},
 }

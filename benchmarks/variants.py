@@ -76,7 +76,7 @@ def ppo(n_envs: int, **tuned: Any) -> Builder:
 
 
 def ppo_minigrid(env: Maker, settings: dict[str, Any]) -> PPO:
-    """The Zoo's entry, less the constant mission. Unflattened, the grid would be scaled as an image."""
+    """The Zoo's entry, which is for the observations of "doorkey-flat"."""
     envs = VecNormalize(make_vec_env(env, 8, wrapper_class=gym.wrappers.FlattenObservation))
     return normalising(PPO)(env=envs, n_steps=128, learning_rate=2.5e-4, **settings)
 
