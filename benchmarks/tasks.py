@@ -163,6 +163,7 @@ TASKS = {
     },
     **{f"{name.lower()}-1m": plain(f"{name}-v5", 10**6, episodes=5) for name in ("HalfCheetah", "Walker2d")},
     "bipedalwalker": plain("BipedalWalker-v3", 500_000, episodes=5, looks=5),
+    "bipedalwalker-200k": plain("BipedalWalker-v3", 200_000, episodes=5, looks=5),
     "highway": plain("highway_env:highway-fast-v0", 20_000, looks=1, gamma=0.8),
     "doorkey": played(door_key, 100_000, looks=5),
     "doorkey-flat": played(partial(door_key, flat=True), 100_000, looks=5),

@@ -112,7 +112,9 @@ VARIANTS: dict[str, Builder] = {
     "no-recency": vac(constants={"recency": False}),
     "goals-go-on": vac(constants={"goals_end": False}),
     "paper": vac(VAC.paper),
-    "zoo-humanoid": vac(batch_size=64, n_steps=3, target_entropy=-8.5),  # its entry in zoo_configs/vac.yml
+    # Entries of zoo_configs/vac.yml
+    "zoo-humanoid": vac(batch_size=64, n_steps=3, target_entropy=-8.5),
+    "zoo-bipedalwalker": vac(gamma=0.98, bootstrap_grad_weight=0, learning_starts=10_000),
     # SB3's algorithms, with the settings that the tasks' authors or the RL Zoo publish
     "dqn-highway": dqn(  # HighwayEnv's scripts/sb3_highway_dqn.py
         policy_kwargs={"net_arch": [256, 256]},

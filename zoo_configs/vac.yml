@@ -56,8 +56,11 @@ Pendulum-v1:
   policy_kwargs: dict(net_arch=[64, 64])
 
 BipedalWalker-v3:
-  n_timesteps: 500000
+  n_timesteps: 200000
   policy: MlpPolicy
+  gamma: 0.98  # this and the warm-up are those of the Zoo's SAC
+  learning_starts: 10000
+  bootstrap_grad_weight: 0
 
 HalfCheetah-v5: &robot
   n_timesteps: 1000000
