@@ -38,7 +38,7 @@ def assert_clean(table):
 SAVED = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
-    "gzip": gzip.compress(SEMICOLONS.encode("utf-16")),
+    "gzip": gzip.compress(SEMICOLONS.encode("utf-16"), mtime=0),
     "tabs": CLEAN.replace(",", "\t"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -144,7 +144,7 @@ def test_times(read):
         (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
         (b"PAR1 and no more", "damaged"),
         (b"PK\x03\x04 and no more", "damaged"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged"),
     ],
 )
 def test_unreadable_files(read, content, message):
