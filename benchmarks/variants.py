@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_vac import VAC
 from sb3_vac.baselines import DiscreteSAC
 from sb3_vac.objective import WEIGHTINGS
+from sb3_vac.zoo.configs import load_hyperparams, to_model_kwargs
 
 Maker = Callable[[], gym.Env]
 Builder = Callable[[Maker, dict[str, Any]], Any]
@@ -29,6 +30,10 @@ def vac(algo: Any = VAC, **changes: Any) -> Builder:
         return model
 
     return build
+
+
+def zoo_entry(env: Maker, settings: dict[str, Any]) -> VAC:
+    return vac(**to_model_kwargs(load_hyperparams("vac", env().spec.id)))(env, settings)
 
 
 class Unweighted(VAC):
@@ -112,9 +117,8 @@ VARIANTS: dict[str, Builder] = {
     "no-recency": vac(constants={"recency": False}),
     "goals-go-on": vac(constants={"goals_end": False}),
     "paper": vac(VAC.paper),
-    # Entries of zoo_configs/vac.yml
-    "zoo-humanoid": vac(batch_size=64, n_steps=3, target_entropy=-8.5),
-    "zoo-bipedalwalker": vac(gamma=0.98, bootstrap_grad_weight=0, learning_starts=10_000),
+    # The task's entry in zoo_configs/vac.yml
+    "zoo": zoo_entry,
     # SB3's algorithms, with the settings that the tasks' authors or the RL Zoo publish
     "dqn-highway": dqn(  # HighwayEnv's scripts/sb3_highway_dqn.py
         policy_kwargs={"net_arch": [256, 256]},
