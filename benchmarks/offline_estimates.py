@@ -35,18 +35,19 @@ def exact(task: Finite, episodes: int, gamma: float, updates: int) -> Study:
     return Study(log, partial(task.value, gamma=gamma), "TabularPolicy", gamma, updates, 20, log, spaces)
 
 
-def simulated(name: str, env_id: str, episodes: int) -> Study:
+def simulated(name: str, env_id: str, episodes: int, seeds: int) -> Study:
     """The truth is a mean over simulated episodes, so it has an error of its own."""
     truth = partial(mean_return, env_id, episodes=episodes, gamma=TASKS[name].gamma)
-    return Study(lambda seed: load(name, seed)[0], truth, "MlpPolicy", TASKS[name].gamma, 5000, 5)
+    return Study(lambda seed: load(name, seed)[0], truth, "MlpPolicy", TASKS[name].gamma, 5000, seeds)
 
 
 STUDIES: dict[str, Callable[[], Study]] = {
     "sepsis": lambda: exact(sepsis(), 20_000, 0.99, 2000),
     "noisy-circle": lambda: exact(Finite.from_env("vac/Circle-v0", n=55, sigma=0.5), 1000, 0.9, 1000),
     "frozenlake": lambda: exact(Finite.from_env("FrozenLake-v1"), 10_000, 0.99, 1000),
-    "pendulum-mixed": partial(simulated, "pendulum-mixed", "Pendulum-v1", 200),
-    "hopper-medium": partial(simulated, "hopper-medium", "Hopper-v5", 10),
+    "cartpole-noisy": partial(simulated, "cartpole-noisy", "CartPole-v1", 50, 20),
+    "pendulum-mixed": partial(simulated, "pendulum-mixed", "Pendulum-v1", 200, 20),
+    "hopper-medium": partial(simulated, "hopper-medium", "Hopper-v5", 10, 5),
 }
 
 
@@ -63,10 +64,11 @@ def main() -> None:
             model = VAC.from_log(study.policy, train, gamma=study.gamma, seed=seed, device="cpu")
             truth = study.truth(as_policy(model.learn_offline(train, study.updates)))
             larger = [read_log(study.larger_log(seed + 1000), like=model)] if study.larger_log else []
-            for log in (test, *larger):
+            for kind, log in enumerate((test, *larger)):
                 start, estimate = time.process_time(), estimate_value(model, log, seed=seed)
-                results.setdefault(int(log.starts.sum()), []).append(
+                results.setdefault(kind, []).append(
                     (
+                        log.starts.sum(),
                         estimate.low,
                         estimate.value,
                         estimate.high,
@@ -75,11 +77,12 @@ def main() -> None:
                         time.process_time() - start,
                     )
                 )
-        for episodes, rows in results.items():
-            low, value, high, reliable, truth, seconds = np.array(rows).T
+        for rows in results.values():
+            sizes, low, value, high, reliable, truth, seconds = np.array(rows).T
             counts = f"{np.sum((low <= truth) & (truth <= high))} of {len(rows)} | {np.sum(reliable == 0)}"
             errors, width = value - truth, np.median(high - low) / 2
             figures = np.median(truth), width, errors.mean(), np.abs(errors).max(), np.median(seconds)
+            episodes = int(np.median(sizes))
             print(f"| {name} | {episodes:,} | {counts} |", *(f"{x:.3g} |" for x in figures), flush=True)
 
 
