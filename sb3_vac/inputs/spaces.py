@@ -102,9 +102,12 @@ class Categories:
             ranks = ranks - self.starts
         # Kernels index with these and check no bounds. Read as unsigned, a negative rank is a huge one.
         if np.count_nonzero(ranks.view(np.uint64) >= self._limits):
+            row, part = np.argwhere(ranks.view(np.uint64) >= self._limits)[0]
+            first, size = self.starts[part], self.sizes[part]
             raise ValueError(
-                "A discrete observation or action lies outside its declared space. "
-                "Check the env with stable_baselines3.common.env_checker.check_env."
+                f"The discrete observation or action {ranks[row, part] + first} lies outside its declared "
+                f"space, {first} to {first + size - 1}. Check an env with stable_baselines3's check_env. "
+                "A model made from a log knows only the log's range: give read_log the whole space."
             )
         return ranks + self._firsts
 

@@ -225,3 +225,9 @@ def test_a_state_outside_its_space_never_indexes_memory(policy, state):
     model.replay_buffer.next_observations[:] = state
     with pytest.raises(ValueError, match="outside its declared space"):
         model.train(1, 4)
+
+
+def test_a_state_outside_its_space_is_named_with_the_range():
+    model = make_model(RandomEnv(spaces.MultiDiscrete([3, 4], start=[0, 10])), "TabularPolicy")
+    with pytest.raises(ValueError, match=r"14 lies outside its declared space, 10 to 13.*read_log"):
+        model.predict(np.array([[1, 10], [2, 14]]))
