@@ -8,15 +8,22 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 endif
 
-.PHONY: demo test lint docs clean
+# pip would spend minutes compiling modules that nothing imports. Python caches the others as it goes.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test pytest lint docs clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/cartpole.py
 
-test: export OMP_NUM_THREADS := 1
-test: export OPENBLAS_NUM_THREADS := 1
+# The linters and the docs use one core each, so they run beside the tests.
 test: export PYTHONUTF8 := 1
-test: lint docs
+test: $(VENV)/.installed
+	$(MAKE) -j2 pytest lint docs
+
+pytest: export OMP_NUM_THREADS := 1
+pytest: export OPENBLAS_NUM_THREADS := 1
+pytest: $(VENV)/.installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.installed
@@ -31,7 +38,7 @@ docs: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
 	touch $@
 
 clean:
