@@ -103,7 +103,7 @@ def _for_box_actions(situation: Situation) -> dict[str, Any]:
     if joints >= 8:
         # Noise on many joints topples a gait, older actions say little about the present policy's, and
         # the actor has more directions in which to find the critics' errors.
-        chosen |= {"entropy_target": -1.0 * joints, "n_steps": 1, "pessimism": 1.0, "batch_size": 128}
+        chosen |= {"entropy_target": -1.0 * joints, "n_steps": 2, "pessimism": 1.0, "batch_size": 128}
     return chosen
 
 

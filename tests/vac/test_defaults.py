@@ -108,3 +108,21 @@ def test_the_published_algorithm_learns_a_small_circle_and_keeps_the_grids_step(
 def test_the_published_algorithm_stays_finite_on_a_crowded_table(formulation):
     model = VAC.paper("TabularPolicy", "CliffWalking-v1", formulation=formulation, seed=0).learn(1500)
     assert abs(weights(model.policy)).max() < 1e4
+
+
+@pytest.mark.parametrize(
+    ("observations", "joints", "expected"),
+    [
+        (9, 3, (100, 3, 64, -1.5)),
+        (10, 2, (100, 3, 64, -1.0)),
+        (10, 3, (3000, 3, 64, -1.5)),
+        (10, 7, (3000, 3, 64, -3.5)),
+        (10, 8, (3000, 2, 128, -8.0)),
+    ],
+)
+def test_a_robots_defaults_follow_its_size_and_survive_saving(observations, joints, expected, tmp_path):
+    env = RandomEnv(gym.spaces.Box(-1, 1, (observations,)), gym.spaces.Box(-1, 1, (joints,)))
+    built = VAC("MlpPolicy", env, buffer_size=100)
+    built.save(tmp_path / "model")
+    for model in (built, VAC.load(tmp_path / "model")):
+        assert (model.learning_starts, model.n_steps, model.batch_size, model._entropy_target()) == expected
