@@ -58,17 +58,23 @@ Pendulum-v1:
 BipedalWalker-v3:
   n_timesteps: 200000
   policy: MlpPolicy
-  gamma: 0.98  # this and the warm-up are those of the Zoo's SAC
-  learning_starts: 10000
-  bootstrap_grad_weight: 0
+  gamma: 0.98  # that of the Zoo's SAC
 
 HalfCheetah-v5: &robot
   n_timesteps: 1000000
   policy: MlpPolicy
 
-Hopper-v5: *robot
-Walker2d-v5: *robot
 Ant-v5: *robot
+
+Hopper-v5:
+  <<: *robot
+  target_entropy: 0  # more noise while training; its final policy fell less often in tuning
+
+Walker2d-v5:
+  <<: *robot
+  gamma: 0.995
+  batch_size: 128
+  target_entropy: 0
 
 Humanoid-v5:
   <<: *robot
