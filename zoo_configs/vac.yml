@@ -68,7 +68,7 @@ Ant-v5: *robot
 
 Hopper-v5:
   <<: *robot
-  target_entropy: 0  # more noise while training; its final policy fell less often in tuning
+  target_entropy: 0  # its worst seed ends higher with more noise in training
 
 Walker2d-v5:
   <<: *robot
