@@ -1,5 +1,6 @@
 """Notices the changes to a policy that call for another updater."""
 
+from itertools import chain
 from operator import attrgetter
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 from sb3_vac.policies.base import VACPolicy
 
 _MODULE_HOOKS = attrgetter("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_WEIGHT_STATE = attrgetter("requires_grad", "_backward_hooks", "_post_accumulate_grad_hooks")
 _OPTIMIZER_HOOKS = attrgetter("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks")
 
 
@@ -16,21 +18,19 @@ class PolicySnapshot:
 
     def __init__(self, policy: VACPolicy) -> None:
         modules = list(policy.modules())
-        self._weights = [module._parameters for module in modules if module._parameters]
+        self._tables = [module._parameters.values() for module in modules if module._parameters]
+        self._weights = list(policy.parameters())  # held, so that no other object can take their ids
         self._hooks: list[Any] = [_global_optimizer_pre_hooks, _global_optimizer_post_hooks]
         self._hooks += [hooks for module in modules for hooks in _MODULE_HOOKS(module)]
+        self._hooks += [hooks for weight in self._weights for hooks in _WEIGHT_STATE(weight)[1:]]
         for head in policy.trained_heads().values():
             self._hooks += _OPTIMIZER_HOOKS(head.optimizer)
         self._seen = self._look(policy)
 
     def _look(self, policy: VACPolicy) -> tuple[Any, ...]:
-        weights = [
-            (id(each), each.requires_grad, not each._backward_hooks, not each._post_accumulate_grad_hooks)
-            for own in self._weights
-            for each in own.values()
-            if each is not None
-        ]
-        return policy, [head.optimizer for head in policy.trained_heads().values()], any(self._hooks), weights
+        optimizers = [head.optimizer for head in policy.trained_heads().values()]
+        ids = list(map(id, chain.from_iterable(self._tables)))
+        return policy, optimizers, any(self._hooks), ids, list(map(_WEIGHT_STATE, self._weights))
 
     def changed(self, policy: VACPolicy) -> bool:
         return self._look(policy) != self._seen

@@ -66,8 +66,7 @@ def forward(
 def gain_gradient(
     delta: Annotated[Floats, "rows * n"],
     z: Annotated[Floats, "rows * n"],
-    y: Annotated[Floats, "rows * n"],
-    mean: Annotated[Floats, "n"],
+    statistics: Annotated[Floats, "6 * n"],
     d_gain: Annotated[Floats, "2 * n"],
     rows: int,
     n: int,
@@ -77,18 +76,21 @@ def gain_gradient(
     floor = _ZERO if relu else _NO_FLOOR
     for j in range(2 * n):
         d_gain[j] = _ZERO
-    for i in range(rows):
+    for i in range(0, rows, 2):  # two rows at a time, since adding to memory is the slow part
+        k = min(i + 1, rows - 1)
+        paired = np.float32(k - i)
         for j in range(n):
-            passed = delta[i * n + j] * np.float32(y[i * n + j] > floor)
-            d_gain[j] += passed * (z[i * n + j] - mean[j])
-            d_gain[n + j] += passed
+            mean, factor, offset = statistics[2 * n + j], statistics[4 * n + j], statistics[5 * n + j]
+            one = delta[i * n + j] * np.float32(z[i * n + j] * factor + offset > floor)
+            two = delta[k * n + j] * np.float32(z[k * n + j] * factor + offset > floor) * paired
+            d_gain[j] += one * (z[i * n + j] - mean) + two * (z[k * n + j] - mean)
+            d_gain[n + j] += one + two
 
 
 @Step
 def backward(
     delta: Annotated[Floats, "rows * n"],
     z: Annotated[Floats, "rows * n"],
-    y: Annotated[Floats, "rows * n"],
     statistics: Annotated[Floats, "6 * n"],
     d_gain: Annotated[Floats, "2 * n"],
     work: Annotated[Floats, "3 * n"],
@@ -106,7 +108,7 @@ def backward(
         d_gain[j] *= np.sqrt(precision)
     for i in range(rows):
         for j in range(n):
-            passed = delta[i * n + j] * np.float32(y[i * n + j] > floor)
+            passed = delta[i * n + j] * np.float32(z[i * n + j] * work[j] + statistics[5 * n + j] > floor)
             delta[i * n + j] = passed * work[j] - z[i * n + j] * work[n + j] + work[2 * n + j]
 
 

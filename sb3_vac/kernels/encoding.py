@@ -1,8 +1,17 @@
-"""Turn rows of numbers into identities, and group the equal ones."""
+"""Work on rows of observations: scale them, turn them into identities, and group the equal ones."""
 
 import numpy as np
 
 from sb3_vac.kernels.jit import kernel
+
+
+@kernel
+def scale_rows(rows: np.ndarray, scale: np.ndarray, shift: np.ndarray, limit: float, out: np.ndarray) -> None:
+    """`clip((rows − shift) · scale, ±limit)`. NumPy is slow to broadcast along short rows."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            value = (rows[i, j] - shift[0, j]) * scale[0, j]
+            out[i, j] = limit if value > limit else -limit if value < -limit else value
 
 
 @kernel

@@ -66,21 +66,24 @@ def gate(delta: Annotated[Floats, "count"], y: Annotated[Floats, "count"], count
 @Step
 def denormalize(
     delta: Annotated[Floats, "rows * n"],
+    y: Annotated[Floats, "rows * n"],
     gain: Annotated[Floats, "n"],
     normed: Annotated[Floats, "rows * n"],
     inverse_stds: Annotated[Floats, "rows"],
     inner: Annotated[Floats, "rows * n"],
     rows: int,
     n: int,
+    relu: int,
 ) -> None:
-    """Carry deltas back through a LayerNorm, into `inner`."""
-    share = _ONE / np.float32(n)
+    """Carry deltas back through a ReLU in place, and on through a LayerNorm into `inner`."""
+    floor, share = _ZERO if relu else _NO_FLOOR, _ONE / np.float32(n)
     for i in range(rows):
         mean, tilt, inverse_std = _ZERO, _ZERO, inverse_stds[i]
         for j in range(n):
-            z = delta[i * n + j] * gain[j]
-            mean += z
-            tilt += z * normed[i * n + j]
+            passed = delta[i * n + j] * np.float32(y[i * n + j] > floor)
+            delta[i * n + j] = passed
+            mean += passed * gain[j]
+            tilt += passed * gain[j] * normed[i * n + j]
         mean *= share
         tilt *= share
         for j in range(n):
@@ -99,12 +102,13 @@ def gain_gradient(
     """The gradients of a LayerNorm's gain, and of the shift that follows it in memory."""
     for j in range(2 * n):
         d_gain[j] = 0
-    for i in range(rows):
-        factor = factors[i]
+    for i in range(0, rows, 2):  # two rows at a time, since adding to memory is the slow part
+        k = min(i + 1, rows - 1)
+        first, second = factors[i], factors[k] * np.float32(k - i)
         for j in range(n):
-            z = delta[i * n + j] * factor
-            d_gain[j] += z * normed[i * n + j]
-            d_gain[n + j] += z
+            one, two = delta[i * n + j] * first, delta[k * n + j] * second
+            d_gain[j] += one * normed[i * n + j] + two * normed[k * n + j]
+            d_gain[n + j] += one + two
 
 
 @Step

@@ -20,6 +20,8 @@ _LANES, _VECTORS = vector_shape()  # any values give the same results
 PANEL = _LANES * _VECTORS
 TILE_ROWS = 6  # leaves just enough registers for the operands
 _SQUARE = 8
+_STRIP = min(4 * PANEL, 64)  # the columns of a tile that has a single row
+_THIN = 4  # up to this many columns, a tile would be nearly all padding
 
 
 def _at(builder: Any, pointer: Any, kind: Any, *terms: tuple[Any, Any]) -> Any:
@@ -38,28 +40,27 @@ def _shift(_: Any, pointer: Any, count: Any) -> Any:
     return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
 
 
-def _make_tile(vectors: int) -> Any:
-    """An intrinsic that sets a tile of C to some rows of A times a panel of B."""
+def _make_tile(rows: int, vectors: int) -> Any:
+    """An intrinsic that sets a tile of C to some rows of A times some columns of B."""
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
-        a, a_row, a_step, panel, depth, c, c_row = arguments
+        a, a_row, a_step, b, b_step, depth, c, c_row = arguments
         scalar, index = ir.FloatType(), depth.type
         vector, first_lane = ir.VectorType(scalar, _LANES), _indices([0] * _LANES)
         zeros = ir.Constant(vector, None)
-        cells = [(i, v) for i in range(TILE_ROWS) for v in range(vectors)]
+        cells = [(i, v) for i in range(rows) for v in range(vectors)]
         sums = {cell: cgutils.alloca_once_value(builder, zeros) for cell in cells}
         with cgutils.for_range(builder, depth) as loop:
-            row = (loop.index, index(PANEL))
-            b = [
-                builder.load(_at(builder, panel, vector, row, (index(v), index(_LANES))), align=4)
+            row = [
+                builder.load(_at(builder, b, vector, (loop.index, b_step), (index(v), index(_LANES))), align=4)
                 for v in range(vectors)
             ]
-            for i in range(TILE_ROWS):
+            for i in range(rows):
                 value = builder.load(_at(builder, a, scalar, (loop.index, a_step), (index(i), a_row)))
                 single = builder.insert_element(zeros, value, ir.IntType(32)(0))
                 spread = builder.shuffle_vector(single, single, first_lane)
                 for v in range(vectors):
-                    product = builder.fmul(spread, b[v], flags=["contract"])
+                    product = builder.fmul(spread, row[v], flags=["contract"])
                     builder.store(
                         builder.fadd(builder.load(sums[i, v]), product, flags=["contract"]), sums[i, v]
                     )
@@ -67,13 +68,15 @@ def _make_tile(vectors: int) -> Any:
             target = _at(builder, c, vector, (index(i), c_row), (index(v), index(_LANES)))
             builder.store(builder.load(sums[i, v]), target, align=4)
 
-    def tile(_: Any, a: Any, a_row: Any, a_step: Any, panel: Any, depth: Any, c: Any, c_row: Any) -> Any:
-        return types.void(a, types.intp, types.intp, panel, types.intp, c, types.intp), generate
+    def tile(_: Any, a: Any, a_row: Any, a_step: Any, b: Any, b_step: Any, depth: Any, c: Any, c_row: Any) -> Any:
+        size = types.intp
+        return types.void(a, size, size, b, size, size, c, size), generate
 
     return intrinsic(tile)
 
 
-_wide_tile, _narrow_tile = _make_tile(_VECTORS), _make_tile(1)
+_wide_tile, _double_tile, _narrow_tile = (_make_tile(TILE_ROWS, vectors) for vectors in (_VECTORS, 2, 1))
+_strip = _make_tile(1, _STRIP // _LANES)
 
 
 @intrinsic
@@ -116,6 +119,7 @@ def _tiled(
     spare = _shift(panel, depth * PANEL)
     for j in range(0, columns, PANEL):
         width, turned = min(columns - j, PANEL), 0
+        padded = _LANES if width <= _LANES else 2 * _LANES if width <= 2 * _LANES else PANEL
         if width == PANEL and b_column == 1:
             for k in range(depth):
                 factor = factors[k]
@@ -129,21 +133,22 @@ def _tiled(
                         _turn_square(
                             _shift(b, (j + n) * b_column + k), b_column, _shift(panel, k * PANEL + n)
                         )
-            for k in range(turned, depth):
-                for n in range(PANEL):
-                    panel[k * PANEL + n] = 0
-                for n in range(width):
-                    panel[k * PANEL + n] = b[k * b_step + (j + n) * b_column] * factors[k]
-        partial = width != PANEL and width != _LANES
+            for k in range(turned * padded, depth * padded):
+                panel[k] = 0
+            for n in range(width):
+                for k in range(turned, depth):
+                    panel[k * padded + n] = b[k * b_step + (j + n) * b_column] * factors[k]
         for top in range(0, rows, TILE_ROWS):
             i = min(top, rows - TILE_ROWS)  # the last tile overlaps the one before it
             source, corner = _shift(a, i * a_row), _shift(c, i * c_row + j)
-            target, stride = (spare, PANEL) if partial else (corner, c_row)
-            if width <= _LANES:
-                _narrow_tile(source, a_row, a_step, panel, depth, target, stride)
+            target, stride = (spare, PANEL) if width < padded else (corner, c_row)
+            if padded == PANEL:
+                _wide_tile(source, a_row, a_step, panel, PANEL, depth, target, stride)
+            elif padded == _LANES:
+                _narrow_tile(source, a_row, a_step, panel, _LANES, depth, target, stride)
             else:
-                _wide_tile(source, a_row, a_step, panel, depth, target, stride)
-            if partial:
+                _double_tile(source, a_row, a_step, panel, 2 * _LANES, depth, target, stride)
+            if width < padded:
                 for n in range(width):
                     for m in range(TILE_ROWS):
                         corner[m * c_row + n] = spare[m * PANEL + n]
@@ -153,19 +158,25 @@ def _tiled(
 def _dots(
     a: Annotated[Floats, "span(rows, a_row, depth)", READ_ONLY, STRIDED],
     a_row: int,
-    b: Annotated[Floats, "span(columns, b_column, depth)", READ_ONLY, STRIDED],
+    b: Annotated[Floats, "span(depth, b_step, columns, b_column)", READ_ONLY, STRIDED],
+    b_step: int,
     b_column: int,
-    c: Annotated[Floats, "rows * columns"],
+    c: Annotated[Floats, "span(rows, c_row, columns)", STRIDED],
+    c_row: int,
     rows: int,
     depth: int,
     columns: int,
+    factors: Annotated[Floats, "depth", READ_ONLY],
+    panel: Annotated[Floats, "depth"],
 ) -> None:
-    for i in range(rows):
-        for j in range(columns):
+    for j in range(columns):
+        for k in range(depth):
+            panel[k] = b[k * b_step + j * b_column] * factors[k]
+        for i in range(rows):
             total = np.float32(0)
             for k in range(depth):
-                total += a[i * a_row + k] * b[j * b_column + k]
-            c[i * columns + j] = total
+                total += a[i * a_row + k] * panel[k]
+            c[i * c_row + j] = total
 
 
 @Step
@@ -175,20 +186,32 @@ def _sums_of_rows(
     a_step: int,
     b: Annotated[Floats, "span(depth, b_step, columns)", READ_ONLY, STRIDED],
     b_step: int,
-    c: Annotated[Floats, "span(rows, c_row, columns)", STRIDED],
+    c: Annotated[Floats, "span(rows, c_row, columns, c_column)", STRIDED],
     c_row: int,
+    c_column: int,
     rows: int,
     depth: int,
     columns: int,
     factors: Annotated[Floats, "depth", READ_ONLY],
+    panel: Annotated[Floats, "_STRIP + depth"],
 ) -> None:
+    scaled = _shift(panel, _STRIP)
     for i in range(rows):
-        for j in range(columns):
-            c[i * c_row + j] = 0
         for k in range(depth):
-            factor = a[i * a_row + k * a_step] * factors[k]
-            for j in range(columns):
-                c[i * c_row + j] += factor * b[k * b_step + j]
+            scaled[k] = a[i * a_row + k * a_step] * factors[k]
+        for j in range(0, columns, _STRIP):
+            width = min(columns - j, _STRIP)
+            if width == _STRIP:
+                _strip(scaled, 0, 1, _shift(b, j), b_step, depth, panel, 0)
+            else:
+                for n in range(width):
+                    panel[n] = 0
+                for k in range(depth):
+                    factor = scaled[k]
+                    for n in range(width):
+                        panel[n] += factor * b[k * b_step + j + n]
+            for n in range(width):
+                c[i * c_row + (j + n) * c_column] = panel[n]
 
 
 def new_panel(depth: int) -> np.ndarray:
@@ -199,8 +222,8 @@ def new_panel(depth: int) -> np.ndarray:
 def matmul(a: np.ndarray, b: np.ndarray, c: np.ndarray, panel: np.ndarray, factors: Any = None) -> Call:
     """A call that sets `c` to `a @ diag(factors) @ b`. The rows of `c` are contiguous.
 
-    :param b: with contiguous rows; or the transpose of such a matrix, if there are no factors and `c` and
-        the rows of `a` are contiguous
+    :param b: with contiguous rows; or the transpose of such a matrix, if there are no factors and the rows of
+        `a` are contiguous
     """
     if not a.ndim == b.ndim == c.ndim == 2 or a.shape[1] != len(b) or c.shape != (len(a), b.shape[1]):
         raise ValueError(f"A product of {a.shape} and {b.shape} entries cannot be stored in {c.shape}.")
@@ -213,17 +236,19 @@ def matmul(a: np.ndarray, b: np.ndarray, c: np.ndarray, panel: np.ndarray, facto
     if c_column != 1 and columns > 1:
         raise ValueError("The rows of a product must be contiguous.")
     turned = b_column != 1 and columns > 1
-    if turned and not (factors is None and all(x.flags.c_contiguous for x in (c, a[0], b[:, 0]))):
-        raise ValueError("A transposed b needs contiguous columns, c and rows of a, and takes no factors.")
-    # A tile for a single column would be nearly all padding.
-    lone = columns == a_step == b_step == c_row == 1 and factors is None
-    if lone or (turned and rows < TILE_ROWS):
-        return _dots(a, a_row, b, b_column, c, rows, depth, columns)
-    if factors is None:
-        factors = _ones(depth)
+    if turned and not (factors is None and all(x.flags.c_contiguous for x in (a[0], b[:, 0]))):
+        raise ValueError("A transposed b needs contiguous columns and rows of a, and takes no factors.")
+    rest = _ones(depth) if factors is None else factors, panel
+    thin = columns <= _THIN
+    # Dot products sum in another order. A thread's few columns of a gradient must round as the whole would.
+    long_rows = a_step == 1 and depth >= 32 * columns and (factors is None or b_step == 1)
+    if (thin and long_rows) or (turned and rows < TILE_ROWS):
+        return _dots(a, a_row, b, b_step, b_column, c, c_row, rows, depth, columns, *rest)
     if rows < TILE_ROWS:
-        return _sums_of_rows(a, a_row, a_step, b, b_step, c, c_row, rows, depth, columns, factors)
-    return _tiled(a, a_row, a_step, b, b_step, b_column, c, c_row, rows, depth, columns, factors, panel)
+        return _sums_of_rows(a, a_row, a_step, b, b_step, c, c_row, 1, rows, depth, columns, *rest)
+    if thin and a_row == 1 and rows % _STRIP == 0:  # the transposed product has few rows
+        return _sums_of_rows(b, b_column, b_step, a, a_step, c, 1, c_row, columns, depth, rows, *rest)
+    return _tiled(a, a_row, a_step, b, b_step, b_column, c, c_row, rows, depth, columns, *rest)
 
 
 @lru_cache(maxsize=32)

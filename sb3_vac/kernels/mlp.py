@@ -88,11 +88,8 @@ class LayerNormStage(Stage):
 
     def backward(self, rows: slice, training: bool) -> list[Call]:
         delta, kept = self.delta[rows], (self._normed[rows], self._inverse_stds[rows])
-        gain = self.rest[self.layer.outputs :]
-        return [
-            *super().backward(rows, training),
-            layers.denormalize(delta, gain, *kept, self.d_z[rows], *delta.shape),
-        ]
+        gain, sizes = self.rest[self.layer.outputs :], (*delta.shape, self.layer.relu)
+        return [layers.denormalize(delta, self.y[rows], gain, *kept, self.d_z[rows], *sizes)]
 
     def gradients(self, factors: np.ndarray, panel: np.ndarray) -> list[Call]:
         n = self.layer.outputs
@@ -121,8 +118,8 @@ class BatchNormStage(Stage):
         if not training:
             return [batch_norm.backward_fixed(delta, y, statistics[4], *sizes)]
         return [
-            batch_norm.gain_gradient(delta, z, y, statistics[2], self.d_rest, *sizes),
-            batch_norm.backward(delta, z, y, statistics, self.d_rest, self._work, *sizes),
+            batch_norm.gain_gradient(delta, z, statistics, self.d_rest, *sizes),
+            batch_norm.backward(delta, z, statistics, self.d_rest, self._work, *sizes),
         ]
 
     def gradients(self, factors: np.ndarray, panel: np.ndarray) -> list[Call]:

@@ -9,10 +9,12 @@ from gymnasium import spaces
 from torch import nn
 
 from sb3_vac.inputs.spaces import Observations
+from sb3_vac.kernels.encoding import scale_rows
 
 LIMIT = 10.0  # normalised values are clipped to ± this
 _USUAL_SHARE = 0.97  # of a component's changes; the rest may be a sensor's error codes
 _FIRST_ROWS = 32  # fewer cannot tell an outlier
+_MINIBATCH = 64  # fewer rows are left to NumPy, so that a single `predict` compiles nothing
 _GOALS = ("achieved_goal", "desired_goal")
 _ENTRIES_PER_PASS = 1_000_000  # bounds the float64 copies made of a large log
 
@@ -101,6 +103,10 @@ class Scaler(nn.Module):
         """`forward` for an (N, size) array."""
         if not self.fitted:
             return rows
+        if len(rows) >= _MINIBATCH and rows.dtype == self._dtype and rows.shape[1] == self._shift.size:
+            scaled = np.empty(rows.shape, np.float32)
+            scale_rows(rows, self._scale, self._shift, LIMIT, scaled)
+            return scaled
         rows = rows - self._shift
         rows *= self._scale
         return np.maximum(np.minimum(rows, self._high, out=rows), self._low, out=rows)

@@ -4,11 +4,11 @@ A slot is `row * n_envs + env`, so the same env's next transition is `n_envs` sl
 only where CONTINUES is set, which is the single guard against crossing any kind of boundary.
 """
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sb3_vac.kernels.jit import READ_ONLY, Bytes, Floats, Ints, Step, kernel
+from sb3_vac.kernels.jit import kernel
 
 CONTINUES = 1  # the env's next slot holds the next step of the same episode
 TERMINAL = 2
@@ -49,33 +49,39 @@ def walk(
     cut: int = 0,
 ) -> Walk:
     """Follow each slot for up to `n_steps`, and stop before a later step that has the flag `cut`."""
-    count, last = len(slots), slots.astype(np.int64)
-    met, marks = np.zeros((count, n_steps), np.float32), np.empty((2, count), np.uint8)
-    discounts = np.full(count, gamma, np.float32)
-    _walk(last, count, flags, len(flags), rewards, n_envs, n_steps, cut, met, discounts, marks)()
-    flagged = marks.view(bool)
-    return Walk(last, met, discounts, flagged[0], flagged[1], gamma, cut)
+    count = len(slots)
+    results = (
+        slots.astype(np.int64),
+        np.zeros((count, n_steps), np.float32),
+        np.empty(count, np.float32),
+        np.empty(count, bool),
+        np.empty(count, bool),
+    )
+    _walk(flags, rewards, n_envs, float(gamma), cut, *results)
+    return Walk(*results, gamma, cut)
 
 
-@Step
+@kernel
 def _walk(
-    slots: Annotated[Ints, "count"],
-    count: int,
-    flags: Annotated[Bytes, "capacity", READ_ONLY],
-    capacity: int,
-    rewards: Annotated[Floats, "capacity", READ_ONLY],
+    flags: np.ndarray,
+    rewards: np.ndarray,
     n_envs: int,
-    n_steps: int,
+    gamma: float,
     cut: int,
-    met: Annotated[Floats, "count * n_steps"],
-    discounts: Annotated[Floats, "count"],
-    marks: Annotated[Bytes, "2 * count"],
+    slots: np.ndarray,
+    met: np.ndarray,
+    discounts: np.ndarray,
+    alive: np.ndarray,
+    starts: np.ndarray,
 ) -> None:
+    (count, n_steps), capacity = met.shape, len(flags)
+    if len(rewards) != capacity:
+        raise ValueError("The replay buffer's rewards were replaced by an array of another size.")
     # Branch-free first touches: the CPU overlaps their cache misses, which keeps large buffers fast.
     for i in range(count):
-        met[i * n_steps], marks[i] = rewards[slots[i]], flags[slots[i]]
+        met[i, 0], alive[i] = rewards[slots[i]], flags[slots[i]]
     for i in range(count):
-        slot, gamma, is_start = slots[i], discounts[i], False
+        slot, discounts[i], is_start = slots[i], gamma, False
         earlier = slot
         for step in range(1, n_steps + 1):
             earlier += capacity - n_envs if earlier < n_envs else -n_envs
@@ -86,9 +92,9 @@ def _walk(
             if not flags[slot] & CONTINUES or flags[following] & (UNUSABLE | cut):
                 break
             slot = following
-            met[i * n_steps + step] = rewards[slot]
-            discounts[i] *= gamma
-        slots[i], marks[i], marks[count + i] = slot, flags[slot] & TERMINAL == 0, is_start
+            met[i, step] = rewards[slot]
+            discounts[i] *= np.float32(gamma)
+        slots[i], alive[i], starts[i] = slot, flags[slot] & TERMINAL == 0, is_start
 
 
 @kernel
