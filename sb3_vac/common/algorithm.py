@@ -331,7 +331,9 @@ class ActorCriticAlgorithm(Configurable):
     ) -> tuple[int, BaseCallback]:
         if self.env is None:
             raise ValueError("learn() needs an env. Call set_env(env) first, or pass env= to load().")
-        self._updater = None  # the policy may have changed since the last run
+        # A compiled updater's plans cost as much as dozens of updates, so it outlives a run if it can.
+        if self._updater and (self.backend_reason or not self._snapshot.has_compiled_layers(self.policy)):
+            self._updater = None
         check_wrapper_order(self._vec_normalize_env, self.observation_space)
         if self._lost_track():
             self._last_obs = None
@@ -559,7 +561,7 @@ class ActorCriticAlgorithm(Configurable):
         if self._updater is None or self._snapshot.changed(self.policy):
             follow_assigned_weights(self.policy)
             reason = self._check_backend()
-            self._snapshot: PolicySnapshot = PolicySnapshot(self.policy)
+            self._snapshot: PolicySnapshot = PolicySnapshot(self.policy, reason is None)
             self._updater = self._make_updater(reason is None)
             if self.verbose >= 1:
                 print("Updates run compiled" if reason is None else f"Updates run under autograd: {reason}")

@@ -14,10 +14,11 @@ _OPTIMIZER_HOOKS = attrgetter("_optimizer_step_pre_hooks", "_optimizer_step_post
 
 
 class PolicySnapshot:
-    """What callbacks are apt to change in mid-run, and is cheap to check at every `train()`."""
+    """A policy as it was when its updater was made."""
 
-    def __init__(self, policy: VACPolicy) -> None:
+    def __init__(self, policy: VACPolicy, compiled: bool) -> None:
         modules = list(policy.modules())
+        self._layers = (modules, repr(policy)) if compiled else None
         self._tables = [module._parameters.values() for module in modules if module._parameters]
         self._weights = list(policy.parameters())  # held, so that no other object can take their ids
         self._hooks: list[Any] = [_global_optimizer_pre_hooks, _global_optimizer_post_hooks]
@@ -33,7 +34,12 @@ class PolicySnapshot:
         return policy, optimizers, any(self._hooks), ids, list(map(_WEIGHT_STATE, self._weights))
 
     def changed(self, policy: VACPolicy) -> bool:
+        """In what callbacks are apt to change in mid-run. Cheap enough for every `train()`."""
         return self._look(policy) != self._seen
+
+    def has_compiled_layers(self, policy: VACPolicy) -> bool:
+        """Whether a compiled updater was made for these very layers, with the same options."""
+        return self._layers == (list(policy.modules()), repr(policy))
 
 
 def follow_assigned_weights(policy: VACPolicy) -> None:

@@ -16,6 +16,7 @@ from sb3_vac.common.stepping import Stepper
 from sb3_vac.inputs.checks import all_finite
 from sb3_vac.inputs.spaces import arrays, map_observations
 from sb3_vac.inputs.spaces.actions import nest_actions
+from sb3_vac.inputs.spaces.nested import CONTAINERS
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.storage import StepInfos
 
@@ -32,6 +33,7 @@ class Collector:
         self.env, self._policy, self._memory = env, policy, policy.memory
         self._actions = actions = policy.actions
         self._with_probs = policy.formulation == "v"  # store the probability of each action
+        self._nested = isinstance(policy.action_space, CONTAINERS)  # a slow check, so made once
         self.masked = has_attribute(env, "action_masks")
         if self.masked and not actions.mask_width:
             raise ValueError(
@@ -68,7 +70,7 @@ class Collector:
             chosen = np.clip(chosen + np.reshape(noise(), (len(chosen), -1)), -1, 1)
         actions = self._actions.to_env(chosen)
         stored = actions if self._actions.discrete else self._actions.to_stored(chosen)
-        return nest_actions(actions, self._policy.action_space), stored
+        return nest_actions(actions, self._policy.action_space) if self._nested else actions, stored
 
     def _outputs(self) -> np.ndarray:
         return self._policy.actor_outputs(self.features)

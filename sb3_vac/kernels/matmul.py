@@ -52,7 +52,9 @@ def _make_tile(rows: int, vectors: int) -> Any:
         sums = {cell: cgutils.alloca_once_value(builder, zeros) for cell in cells}
         with cgutils.for_range(builder, depth) as loop:
             row = [
-                builder.load(_at(builder, b, vector, (loop.index, b_step), (index(v), index(_LANES))), align=4)
+                builder.load(
+                    _at(builder, b, vector, (loop.index, b_step), (index(v), index(_LANES))), align=4
+                )
                 for v in range(vectors)
             ]
             for i in range(rows):
@@ -68,7 +70,9 @@ def _make_tile(rows: int, vectors: int) -> Any:
             target = _at(builder, c, vector, (index(i), c_row), (index(v), index(_LANES)))
             builder.store(builder.load(sums[i, v]), target, align=4)
 
-    def tile(_: Any, a: Any, a_row: Any, a_step: Any, b: Any, b_step: Any, depth: Any, c: Any, c_row: Any) -> Any:
+    def tile(
+        _: Any, a: Any, a_row: Any, a_step: Any, b: Any, b_step: Any, depth: Any, c: Any, c_row: Any
+    ) -> Any:
         size = types.intp
         return types.void(a, size, size, b, size, size, c, size), generate
 

@@ -72,3 +72,15 @@ def test_a_parameter_vector_warns_that_it_holds_no_moments():
     policy = make_model().policy
     with pytest.warns(UserWarning, match="load_state_dict"):
         policy.load_from_vector(policy.parameters_to_vector())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_minibatch_is_scaled_as_its_single_rows_are(dtype):
+    rows = np.random.default_rng(0).normal(100, [1e-2, 1, 0], (200, 3)).astype(dtype)
+    normalizer = Normalizer({None: spaces.Box(-np.inf, np.inf, (3,), dtype)})
+    normalizer.update(rows)
+    rows[:2] = [[1e6], [-1e6]]
+    scaler = normalizer.by_key[None]
+    singly = np.concatenate([scaler.transform(row[None]) for row in rows])
+    np.testing.assert_allclose(scaler.transform(rows), singly, rtol=1e-6)
+    assert singly[:2].tolist() == [[10, 10, 0], [-10, -10, 0]]

@@ -243,10 +243,11 @@ def test_a_deep_copy_trains_on_its_own(kind):
 
 
 @pytest.mark.parametrize("kind", ["network", "box"])
-def test_threads_change_no_bit(kind):
+@pytest.mark.parametrize("layers", [[256, 250], [258, 130, 194]])
+def test_threads_change_no_bit(kind, layers):
     states = []
     for threads in (1, 3):
-        model = collect(build(kind, "compiled", policy_kwargs={"net_arch": [256, 250], "n_critics": 2}), 32)
+        model = collect(build(kind, "compiled", policy_kwargs={"net_arch": layers, "n_critics": 2}), 32)
         th.set_num_threads(threads)
         try:
             states.append(train(model, 2, 128))

@@ -79,6 +79,32 @@ def test_weights_frozen_after_a_compiled_run_stay_frozen():
     assert not np.array_equal(weights(model.policy.critic), critic)
 
 
+def test_a_compiled_updater_serves_the_next_run():
+    model = make_model().learn(32)
+    updater = model._updater
+    assert_trains(model, lambda: model.learn(32))
+    assert model._updater is updater
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda layers, last: layers.__setitem__(last, nn.Tanh()),
+        lambda layers, last: layers.__setitem__(last, nn.Hardswish()),
+        lambda layers, last: setattr(layers[last], "negative_slope", 0.5),
+    ],
+    ids=["compiled", "not compiled", "an option"],
+)
+def test_a_layer_changed_between_runs_is_honoured(change):
+    results = []
+    for backend in ("auto", "autograd"):
+        model = make_model(backend=backend, policy_kwargs={"activation_fn": nn.LeakyReLU}).learn(24)
+        layers = model.policy.critic.layers
+        change(layers, len(layers) - 2)
+        results.append(weights(model.learn(32).policy))
+    np.testing.assert_allclose(*results, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     "register",
     [

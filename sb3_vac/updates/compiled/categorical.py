@@ -1,7 +1,7 @@
 """Closed-form gradients at the heads for discrete actions, shared by networks and tables.
 
 The critic's rows are the B states s, then s'', then s' if it differs. The actor's rows are the states that
-look ahead (see `residual_kernel`).
+look ahead (see `residuals`).
 """
 
 from typing import Annotated
