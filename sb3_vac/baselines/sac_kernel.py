@@ -14,7 +14,7 @@ from sb3_vac.replay.batch import Batch
 from sb3_vac.updates.coefficients import NOT_FINITE
 from sb3_vac.updates.compiled.categorical import plain_gradients, soft_values, softmax
 from sb3_vac.updates.compiled.flat import FlatNetwork, step_if_finite
-from sb3_vac.updates.compiled.networks import encode, make_inputs
+from sb3_vac.updates.compiled.work.base import encode, make_inputs
 
 # Where tied actions keep the entropy above its target, the temperature would sink for ever, and a
 # target that the actor cannot reach would blow it up. In reward scales, 1e-5 to 1e3.

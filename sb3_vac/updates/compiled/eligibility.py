@@ -6,14 +6,13 @@ from torch import nn
 
 from sb3_vac.inputs.spaces import parts_of
 from sb3_vac.policies import MlpPolicy, TabularPolicy
-from sb3_vac.policies.actions import CategoricalActions, GaussianActions
 from sb3_vac.policies.base import VACPolicy
-from sb3_vac.policies.composite import MixedActions
 from sb3_vac.policies.encoding import ONE_HOT, Lookup
 from sb3_vac.policies.layers import Head, Network
 from sb3_vac.policies.tabular import Table
 from sb3_vac.updates.autograd.stepping import has_hooks
 from sb3_vac.updates.compiled.layer_table import LAYERS, is_covered
+from sb3_vac.updates.compiled.work import WORK
 
 _CONTAINERS = (Network, Table, Lookup, FlattenExtractor, CombinedExtractor, nn.ModuleDict, nn.Sequential)
 _OPTIMIZER_OPTIONS = ("amsgrad", "maximize", "momentum", "differentiable")
@@ -31,7 +30,7 @@ def why_not_compiled(policy: VACPolicy, *more_heads: Head) -> str | None:
             return f"{type(policy).__name__} overrides {name}"
     if policy.formulation != "q":
         return "formulation is 'v'"
-    if type(policy.actions.joint) not in (CategoricalActions, GaussianActions, MixedActions):
+    if type(policy.actions.joint) not in WORK:
         return f"the action head is a {type(policy.actions).__name__}"
     heads = (*policy.critics, policy.actor, *more_heads)
     if obstacle := next(filter(None, map(_head_obstacle, heads)), None):
