@@ -19,7 +19,6 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import ActionNoise, VectorizedActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.type_aliases import (
     GymEnv,
     MaybeCallback,
@@ -29,7 +28,7 @@ from stable_baselines3.common.type_aliases import (
 )
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_vac.common.backend import PolicySnapshot, follow_assigned_weights
+from sb3_vac.common.backend import PolicySnapshot, follow_assigned_weights, is_faster_on_cpu, looks_compilable
 from sb3_vac.common.buffers import BufferRecipe, attach_memory, stored_observations
 from sb3_vac.common.collection import Collector, check_finite, scaled_parts
 from sb3_vac.common.envs import (
@@ -44,7 +43,13 @@ from sb3_vac.common.envs import (
     with_bounds_of,
     wrap_env,
 )
-from sb3_vac.common.files import allowing_numpy_rates, check_saved_by, saved_attributes, saving
+from sb3_vac.common.files import (
+    allowing_numpy_rates,
+    check_saved_by,
+    read_parameters,
+    saved_attributes,
+    saving,
+)
 from sb3_vac.common.offline_loop import loop_on_buffer
 from sb3_vac.common.rates import LearningRates
 from sb3_vac.common.sampling import Sampler
@@ -59,7 +64,6 @@ from sb3_vac.inputs.spaces import (
 )
 from sb3_vac.policies import CnnPolicy, MlpPolicy, MultiInputPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
-from sb3_vac.policies.inference import only_flattens
 from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.stored import Rows
@@ -73,7 +77,6 @@ _SB3_ARGUMENTS = inspect.signature(OffPolicyAlgorithm.__init__).parameters.keys(
 # The values of the shared settings that an algorithm does not offer.
 _NOT_OFFERED = {"second_sample": "same", "formulation": "q", "history": 0, "action_noise": None}
 _STORAGE = {"buffer_size", "replay_buffer_class", "replay_buffer_kwargs", "optimize_memory_usage"}
-_MOST_CPU_WEIGHTS = 1_000_000
 
 
 def kept_by(owner: str, name: str) -> Any:
@@ -565,7 +568,7 @@ class ActorCriticAlgorithm(Configurable):
             self._updater = self._make_updater(reason is None)
             if self.verbose >= 1:
                 print("Updates run compiled" if reason is None else f"Updates run under autograd: {reason}")
-            if reason is not None and self.backend == "auto" and self._looks_compilable():
+            if reason is not None and self.backend == "auto" and looks_compilable(self.policy):
                 warnings.warn(
                     f"Updates run under autograd, several times slower than compiled ones: {reason}. "
                     "Pass backend='autograd' to accept that without this warning.",
@@ -575,15 +578,7 @@ class ActorCriticAlgorithm(Configurable):
 
     def _suits_cpu(self) -> bool:
         """Whether `device="auto"` should leave a GPU alone, where there are no compiled updates."""
-        small = sum(weight.numel() for weight in self.policy.parameters()) < _MOST_CPU_WEIGHTS
-        is_table = isinstance(self.policy, TabularPolicy)
-        return self.backend_reason is None and (small or is_table or self.backend == "compiled")
-
-    def _looks_compilable(self) -> bool:
-        """A plain MLP on a CPU. Nobody expects the kernels of a CNN, a GPU or the paper's appendix."""
-        extractor = getattr(self.policy.critic, "features_extractor", None)
-        plain = extractor is not None and only_flattens(extractor)
-        return plain and self.device.type == "cpu" and self.formulation == "q"
+        return self.backend_reason is None and (self.backend == "compiled" or is_faster_on_cpu(self.policy))
 
     # ---- what `sb3_vac.offline` builds on
 
@@ -685,14 +680,8 @@ class ActorCriticAlgorithm(Configurable):
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
     ) -> None:
-        """SB3's. A file is read on the CPU, as some devices have no float64, and copied to the model's."""
-        if isinstance(load_path_or_dict, dict):
-            parameters, progress = dict(load_path_or_dict), {}
-        else:
-            progress = saved_attributes(load_path_or_dict)
-            with allowing_numpy_rates():
-                parameters = load_from_zip_file(load_path_or_dict, load_data=False, device="cpu")[1]  # type: ignore[assignment]
-        progress |= parameters.pop("progress", {})
+        """SB3's. The tensors are copied to the model's device."""
+        parameters, progress = read_parameters(load_path_or_dict)
         super().set_parameters(parameters, exact_match)
         for name in progress.keys() & set(self._progress_names):
             setattr(self, name, progress[name])

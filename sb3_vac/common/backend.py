@@ -1,16 +1,29 @@
-"""Notices the changes to a policy that call for another updater."""
+"""Which policies the kernels are meant for, and which changes to a policy call for another updater."""
 
 from itertools import chain
 from operator import attrgetter
 from typing import Any
 
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
-
+from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
+from sb3_vac.policies.hooks import module_hooks, optimizer_hooks, weight_hooks
+from sb3_vac.policies.inference import only_flattens
 
-_MODULE_HOOKS = attrgetter("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_MOST_CPU_WEIGHTS = 1_000_000
 _WEIGHT_STATE = attrgetter("requires_grad", "_backward_hooks", "_post_accumulate_grad_hooks")
-_OPTIMIZER_HOOKS = attrgetter("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks")
+
+
+def is_faster_on_cpu(policy: VACPolicy) -> bool:
+    """Whether compiled updates should beat autograd on a GPU."""
+    weights = sum(weight.numel() for weight in policy.parameters())
+    return weights < _MOST_CPU_WEIGHTS or isinstance(policy, TabularPolicy)
+
+
+def looks_compilable(policy: VACPolicy) -> bool:
+    """A plain MLP on a CPU. Nobody expects the kernels of a CNN, a GPU or the paper's appendix."""
+    extractor = getattr(policy.critic, "features_extractor", None)
+    plain = extractor is not None and only_flattens(extractor)
+    return plain and policy.device.type == "cpu" and policy.formulation == "q"
 
 
 class PolicySnapshot:
@@ -21,11 +34,10 @@ class PolicySnapshot:
         self._layers = (modules, repr(policy)) if compiled else None
         self._tables = [module._parameters.values() for module in modules if module._parameters]
         self._weights = list(policy.parameters())  # held, so that no other object can take their ids
-        self._hooks: list[Any] = [_global_optimizer_pre_hooks, _global_optimizer_post_hooks]
-        self._hooks += [hooks for module in modules for hooks in _MODULE_HOOKS(module)]
-        self._hooks += [hooks for weight in self._weights for hooks in _WEIGHT_STATE(weight)[1:]]
+        self._hooks = [hooks for module in modules for hooks in module_hooks(module)]
+        self._hooks += [hooks for weight in self._weights for hooks in weight_hooks(weight)]
         for head in policy.trained_heads().values():
-            self._hooks += _OPTIMIZER_HOOKS(head.optimizer)
+            self._hooks += optimizer_hooks(head.optimizer)
         self._seen = self._look(policy)
 
     def _look(self, policy: VACPolicy) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch as th
-from stable_baselines3.common.save_util import open_path
+from stable_baselines3.common.save_util import load_from_zip_file, open_path
 
 from sb3_vac.inputs.files.atomic import replacing
 
@@ -56,6 +56,17 @@ def saved_attributes(path: Any) -> dict[str, Any]:
                 return json.loads(archive.read("data"))
         except (zipfile.BadZipFile, KeyError):
             return {}
+
+
+def read_parameters(source: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The state dicts of a saved model or of `get_parameters()`, and the attributes that came with them."""
+    if isinstance(source, dict):
+        parameters, attributes = dict(source), {}
+    else:
+        attributes = saved_attributes(source)
+        with allowing_numpy_rates():  # on the CPU, as some devices have no float64
+            parameters = dict(load_from_zip_file(source, load_data=False, device="cpu")[1])
+    return parameters, attributes | parameters.pop("progress", {})
 
 
 def check_saved_by(algorithm: str, saved: dict[str, Any]) -> None:

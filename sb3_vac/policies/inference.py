@@ -8,8 +8,8 @@ import numpy as np
 import torch as th
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
 from torch import nn
-from torch.nn.modules import module as torch_module
 
+from sb3_vac.policies.hooks import forward_hooks
 from sb3_vac.policies.layers import Combinations
 
 _ZERO = np.zeros((), np.float32)
@@ -29,8 +29,7 @@ class ChangeDetector:
     """
 
     def __init__(self, modules: list[nn.Module], parents: list[nn.Module]) -> None:
-        self._hooks = [torch_module._global_forward_hooks, torch_module._global_forward_pre_hooks]
-        self._hooks += [hooks for each in modules for hooks in (each._forward_hooks, each._forward_pre_hooks)]
+        self._hooks = forward_hooks(modules)
         members = [each._modules for each in (*parents, *modules)] + [each._parameters for each in modules]
         self._members = [own for own in members if own]
         self._seen = [dict(own) for own in self._members]

@@ -5,8 +5,8 @@ from itertools import chain
 from typing import Any
 
 import torch as th
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
+from sb3_vac.policies.hooks import optimizer_hooks
 from sb3_vac.updates.coefficients import NOT_FINITE
 
 _UNUSUAL = ("amsgrad", "maximize", "decoupled_weight_decay")
@@ -62,7 +62,7 @@ def step_if_finite(
 def _step_plain_adam(optimizer: Any, grads: list[th.Tensor]) -> bool:
     """`step()` of a fused Adam that has stepped before. On small networks its wrappers cost more than it."""
     group, state = optimizer.param_groups[0], optimizer.state
-    weights, hooked = group["params"], "step" in vars(optimizer) or has_hooks(optimizer)
+    weights, hooked = group["params"], "step" in vars(optimizer) or any(optimizer_hooks(optimizer))
     plain = type(optimizer) is th.optim.Adam and group["fused"] and len(state) == len(weights) == len(grads)
     if hooked or not plain or not weights[0].is_cpu or any(map(group.get, _UNUSUAL)):
         return False
@@ -84,8 +84,3 @@ def _step_plain_adam(optimizer: Any, grads: list[th.Tensor]) -> bool:
             **settings,
         )
     return True
-
-
-def has_hooks(optimizer: th.optim.Optimizer) -> bool:
-    own = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
-    return bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)

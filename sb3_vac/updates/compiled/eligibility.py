@@ -8,9 +8,9 @@ from sb3_vac.inputs.spaces import parts_of
 from sb3_vac.policies import MlpPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.encoding import ONE_HOT, Lookup
+from sb3_vac.policies.hooks import module_hooks, optimizer_hooks, weight_hooks
 from sb3_vac.policies.layers import Head, Network
 from sb3_vac.policies.tabular import Table
-from sb3_vac.updates.autograd.stepping import has_hooks
 from sb3_vac.updates.compiled.layer_table import LAYERS, is_covered
 from sb3_vac.updates.compiled.work import WORK
 
@@ -48,19 +48,14 @@ def _head_obstacle(head: Head) -> str | None:
             or getattr(module, "approximate", "none") != "none"
         ):
             return f"the network holds a {type(module).__name__}"
-        if (
-            module._forward_hooks
-            or module._forward_pre_hooks
-            or module._backward_hooks
-            or module._backward_pre_hooks
-        ):
+        if any(module_hooks(module)):
             return "a module has hooks"
     for parameter in head.parameters():
         if parameter.device.type != "cpu" or parameter.dtype != th.float32:
             return f"the weights are {parameter.dtype} on {parameter.device}"
         if not parameter.requires_grad:
             return "some weights are frozen"
-        if parameter._backward_hooks or parameter._post_accumulate_grad_hooks:
+        if any(weight_hooks(parameter)):
             return "a weight has hooks"
     if isinstance(head, Network) and not is_covered(head.layers):
         return "the layers were changed"
@@ -75,7 +70,7 @@ def _optimizer_obstacle(head: Head) -> str | None:
     group = optimizer.param_groups[0]
     if list(map(id, group["params"])) != list(map(id, head.parameters())):
         return "the optimizer trains other weights"
-    if has_hooks(optimizer):
+    if any(optimizer_hooks(optimizer)):
         return "the optimizer has hooks"
     options = _OPTIMIZER_OPTIONS + ("weight_decay",) * is_table
     return next((f"the optimizer uses {name}" for name in options if group.get(name)), None)
