@@ -63,6 +63,8 @@ VARIANTS: dict[str, Builder] = {
     "no-layer-norm": vac(policy_kwargs={"layer_norm": False}),
     "batch-norm": vac(policy_kwargs={"batch_norm": True}),
     "no-batch-norm": vac(policy_kwargs={"batch_norm": False}),
+    "untempered": vac(with_constants(tempered=False, ent_coef_factor=0.25)),
+    "untempered-64": vac(with_constants(tempered=False, ent_coef_factor=0.25), batch_size=64),
     "uncut": vac(with_constants(cut_at_random=False)),
     "sgd": vac(learning_rate=1e-6, policy_kwargs={"optimizer_class": th.optim.SGD}),
     "in-sequence": vac(replay_buffer_kwargs={"sequential": True}),
