@@ -31,6 +31,8 @@ from sb3_vac.policies.normalization import Normalizer
 _LEAST_IMAGE_SIDE = 36  # of NatureCNN
 _PLAIN_EXTRACTORS = (FlattenExtractor, CombinedExtractor)
 _CRITIC_SCALES, _ACTOR_SCALES = (0.1, 0.03), (1.0, 1.0)  # of `Combinations`; saved policies rely on them
+# CrossQ's. With no target network the targets move at every step, and a long momentum trails behind them.
+_BATCH_NORM_BETAS = (0.5, 0.999)
 
 
 class MlpPolicy(VACPolicy):
@@ -46,7 +48,8 @@ class MlpPolicy(VACPolicy):
     :param normalize_observations: scale Box observations by the moments of those seen in training. Images
         and bools stay as they are. None is True, but for your own extractor, which may read flags or ids.
     :param n_critics: 1, or 2 for a second critic on the same features
-    :param batch_norm: batch normalisation in the critics, and hidden weights of unit length in all networks
+    :param batch_norm: batch normalisation in the critics, hidden weights of unit length in all networks, and
+        a β₁ of 0.5 for Adam
     :param joint_actions: value and choose whole combinations of a MultiDiscrete's dimensions, which may then
         interact. Otherwise Q is a sum over the dimensions.
     :param history: set by the algorithm
@@ -141,8 +144,15 @@ class MlpPolicy(VACPolicy):
         self.actor = self.make_actor(None if share_features_extractor else self.make_features_extractor())
         if n_critics == 2:
             self.second_critic = self.make_critic(None)
-        fuse = optimizer_class is th.optim.Adam and "foreach" not in self.optimizer_kwargs
-        self._make_optimizers(lr_schedule, **({"fused": True} if fuse else {}))
+        self._make_optimizers(lr_schedule, **self._optimizer_defaults())
+
+    def _optimizer_defaults(self) -> dict[str, Any]:
+        defaults: dict[str, Any] = {}
+        if self.optimizer_class is th.optim.Adam and "foreach" not in self.optimizer_kwargs:
+            defaults["fused"] = True
+        if self.batch_norm and self.optimizer_class in (th.optim.Adam, th.optim.AdamW):
+            defaults["betas"] = _BATCH_NORM_BETAS
+        return defaults
 
     def make_action_head(self, action_space: spaces.Space) -> ActionHead:
         return make_action_head(action_space, smooth_std=self.batch_norm, joint=self.joint_actions)

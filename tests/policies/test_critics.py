@@ -45,6 +45,23 @@ def test_hidden_weights_keep_unit_length_and_the_statistics_follow(backend):
     assert model.policy.critic.batch_norms[1].running_mean.abs().min() > 0
 
 
+@pytest.mark.parametrize(
+    ("given", "betas"),
+    [
+        ({}, (0.5, 0.999)),
+        ({"optimizer_class": th.optim.AdamW, "optimizer_kwargs": {"eps": 1e-6}}, (0.5, 0.999)),
+        ({"optimizer_kwargs": {"betas": (0.8, 0.9)}}, (0.8, 0.9)),
+        ({"optimizer_class": th.optim.SGD}, None),
+        ({"batch_norm": False}, (0.9, 0.999)),
+    ],
+)
+def test_adams_momentum_is_short_under_batch_norm_unless_it_is_given(given, betas):
+    policy = make_model(RandomEnv(VECTOR, TORQUES), policy_kwargs=BATCH_NORM | given).policy
+    assert {head.optimizer.param_groups[0].get("betas") for head in policy.trained_heads().values()} == {
+        betas
+    }
+
+
 @both_backends
 def test_the_actor_steps_at_every_second_update_across_calls(backend):
     model, moved = normalised(backend), []
