@@ -46,6 +46,7 @@ from sb3_vac.common.envs import (
 from sb3_vac.common.files import (
     allowing_numpy_rates,
     check_saved_by,
+    lacks_batch_norm,
     read_parameters,
     saved_attributes,
     saving,
@@ -680,8 +681,14 @@ class ActorCriticAlgorithm(Configurable):
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
     ) -> None:
-        """SB3's. The tensors are copied to the model's device."""
+        """SB3's. The tensors are copied to the model's device.
+
+        A model that has batch norm only by default gives it up for a whole policy that has none.
+        """
         parameters, progress = read_parameters(load_path_or_dict)
+        by_default = self.policy.critic.batch_norms and "batch_norm" not in self.policy_kwargs
+        if by_default and lacks_batch_norm(parameters.get("policy", {})):
+            self.rebuild_policy(batch_norm=False)
         super().set_parameters(parameters, exact_match)
         for name in progress.keys() & set(self._progress_names):
             setattr(self, name, progress[name])

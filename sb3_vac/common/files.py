@@ -83,3 +83,8 @@ def allowing_numpy_rates() -> AbstractContextManager[Any]:
     """Optimizers of format 2 may hold a NumPy scalar as their learning rate, which torch refuses."""
     scalar = np.float64(0).__reduce__()[0]
     return th.serialization.safe_globals([scalar, np.dtype, type(np.dtype("f8")), type(np.dtype("f4"))])  # type: ignore[list-item]
+
+
+def lacks_batch_norm(policy_state: dict[str, Any]) -> bool:
+    """Whether this is the state dict of a whole policy, and of one with no batch norm."""
+    return "_extra_state" in policy_state and not any(key.endswith(".running_mean") for key in policy_state)

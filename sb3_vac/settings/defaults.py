@@ -70,7 +70,8 @@ SHARED: dict[str, Any] = {
     "cut_at_random": True,  # an n-step return ends before a random action, as in Watkins's Q(λ)
     "goals_end": True,  # a hindsight success ends its episode
 }
-# With Box actions and the batch-normalised critic.
+# With the batch-normalised critic: for discrete actions, and for Box actions.
+DISCRETE_BATCH_NORM: dict[str, Any] = {"n_steps": 2, "bootstrap_grad_weight": 0.05}
 BATCH_NORM: dict[str, Any] = {
     "batch_size": 128,
     "n_steps": 2,
@@ -90,8 +91,11 @@ POLICY: dict[str, Any] = {
 }
 
 
-def choose(situation: Situation) -> dict[str, Any]:
-    """The defaults of settings by name, and the constants behind "auto": `model.settings.defaults`."""
+def choose(situation: Situation, discrete_batch_norm: bool = True) -> dict[str, Any]:
+    """The defaults of settings by name, and the constants behind "auto": `model.settings.defaults`.
+
+    :param discrete_batch_norm: False gives generation 3, which differs in nothing else
+    """
     kind = situation.kind
     if situation.algorithm != "VAC":  # as in generation 1, but the policy decides on the normalisation
         chosen = format_1.choose(situation)
@@ -113,7 +117,13 @@ def choose(situation: Situation) -> dict[str, Any]:
     if kind == "box":
         chosen |= _for_box_actions(situation)
     elif kind == "network" and situation.given["formulation"] == "q":
-        chosen |= _for_combinations(situation, chosen["policy_defaults"])
+        chosen |= _for_combinations(situation, POLICY)
+        if (
+            discrete_batch_norm
+            and _chooses_from_many_numbers(situation)
+            and _takes_batch_norm(situation, True)
+        ):
+            chosen |= DISCRETE_BATCH_NORM | {"policy_defaults": POLICY | {"batch_norm": True}}
     if situation.given["history"] and not chosen["policy_defaults"].get("batch_norm"):
         # No two histories are alike, so a critic can learn each one's noise. A single reward has less of it,
         # and the gradient through the next state smooths the rest.
@@ -142,7 +152,7 @@ def _for_combinations(situation: Situation, policy: dict[str, Any]) -> dict[str,
 
 
 def _for_box_actions(situation: Situation) -> dict[str, Any]:
-    joints, given = spaces.flatdim(situation.action_space), situation.given["policy_kwargs"] or {}
+    joints = spaces.flatdim(situation.action_space)
     policy = {"n_critics": 2, "net_arch": [128, 128]}
     chosen: dict[str, Any] = {"entropy_target": -0.5 * joints, "policy_defaults": policy}
     is_robot = joints >= 3 and spaces.flatdim(situation.observation_space) >= 10
@@ -155,11 +165,23 @@ def _for_box_actions(situation: Situation) -> dict[str, Any]:
         # So many episodes, within so many steps: a task with long ones takes longer to show its rewards.
         # More envs would share those steps, and none would get far.
         chosen["random_episodes"] = 3, 3000
-    # Batch norm is unmeasured on images and with hindsight. Whoever asks for LayerNorm gets that critic.
-    measured = not has_images(situation.observation_space) and not _uses_hindsight(situation)
-    if given.get("batch_norm", is_robot and measured and "layer_norm" not in given):
+    if _takes_batch_norm(situation, is_robot):
         chosen |= BATCH_NORM | {"policy_defaults": policy | {"batch_norm": True}}
     return chosen
+
+
+def _chooses_from_many_numbers(situation: Situation) -> bool:
+    """Where batch norm is measured to win with discrete actions. With fewer inputs it is level, or behind."""
+    space = situation.observation_space
+    is_wide = isinstance(space, spaces.Box) and len(space.shape) == 1 and space.shape[0] >= 6
+    return is_wide and isinstance(situation.action_space, spaces.Discrete) and not situation.given["history"]
+
+
+def _takes_batch_norm(situation: Situation, wins: bool) -> bool:
+    """It is unmeasured on images and with hindsight. Whoever asks for LayerNorm gets that critic."""
+    given = situation.given["policy_kwargs"] or {}
+    measured = not has_images(situation.observation_space) and not _uses_hindsight(situation)
+    return bool(given.get("batch_norm", wins and measured and "layer_norm" not in given))
 
 
 def _uses_hindsight(situation: Situation) -> bool:

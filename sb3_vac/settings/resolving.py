@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from sb3_vac.settings import defaults, format_1, format_2
@@ -11,7 +12,8 @@ from sb3_vac.settings.situation import Situation
 GENERATIONS: dict[int, Callable[[Situation], dict[str, Any]]] = {
     1: format_1.choose,
     2: format_2.choose,
-    3: defaults.choose,
+    3: partial(defaults.choose, discrete_batch_norm=False),
+    4: defaults.choose,
 }
 
 

@@ -10,7 +10,7 @@ from sb3_vac import VAC
 from sb3_vac.common.exploration import Explorer
 from sb3_vac.finite import FiniteMDP, solve_exact
 from sb3_vac.updates.weighing import entropy_target
-from tests.helpers import CHOICES, TORQUES, VECTOR, EachStep, RandomEnv, make_model, weights
+from tests.helpers import CHOICES, TORQUES, VECTOR, EachStep, RandomEnv, assert_trains, make_model, weights
 
 
 def rates_during(model, steps, **kwargs):
@@ -139,6 +139,55 @@ def test_a_robot_can_have_the_layer_norm_critic_with_its_settings(asked):
     env = RandomEnv(gym.spaces.Box(-1, 1, (10,)), gym.spaces.Box(-1, 1, (3,)))
     model = VAC("MlpPolicy", env, buffer_size=100, policy_kwargs=asked)
     assert (model.policy.batch_norm, model.policy_delay, model.bootstrap_grad_weight) == (False, 1, 0.2)
+
+
+WIDE = gym.spaces.Box(-1, 1, (6,))
+
+
+@pytest.mark.parametrize(
+    ("observations", "actions", "given", "expected"),
+    [
+        (WIDE, CHOICES, {}, (True, 2, 0.05)),
+        (gym.spaces.Box(-1, 1, (5,)), CHOICES, {}, (False, 3, 0.2)),
+        (gym.spaces.Discrete(9), CHOICES, {}, (False, 3, 0.2)),
+        (WIDE, gym.spaces.MultiDiscrete([2, 2]), {}, (False, 1, 0.2)),
+        (WIDE, CHOICES, {"history": 2}, (False, 1, 0.5)),
+        (WIDE, CHOICES, {"formulation": "v"}, (False, 1, 0.2)),
+        (WIDE, CHOICES, {"policy_kwargs": {"batch_norm": False}}, (False, 3, 0.2)),
+        (WIDE, CHOICES, {"policy_kwargs": {"layer_norm": True}}, (False, 3, 0.2)),
+    ],
+)
+def test_a_discrete_choice_from_six_numbers_takes_batch_norm(
+    observations, actions, given, expected, tmp_path
+):
+    built = VAC("MlpPolicy", RandomEnv(observations, actions), buffer_size=100, **given)
+    built.save(tmp_path / "model")
+    for model in (built, VAC.load(tmp_path / "model")):
+        assert (model.policy.batch_norm, model.n_steps, model.bootstrap_grad_weight) == expected
+
+
+@pytest.mark.parametrize("actions", [CHOICES, gym.spaces.Box(-1, 1, (3,))])
+def test_weights_without_batch_norm_go_into_a_model_that_has_it_only_by_default(actions, tmp_path):
+    def build(**policy_kwargs):
+        env = RandomEnv(gym.spaces.Box(-1, 1, (10,)), actions)
+        return VAC("MlpPolicy", env, buffer_size=100, learning_starts=40, policy_kwargs=policy_kwargs, seed=0)
+
+    old, new = build(batch_norm=False).learn(48), build()
+    old.save(tmp_path / "old")
+    new.set_parameters(tmp_path / "old")
+    new.save(tmp_path / "new")
+    states = old.replay_buffer.observations[:48, 0]
+    for model in (new, VAC.load(tmp_path / "new")):
+        np.testing.assert_array_equal(
+            model.predict(states, None, None, True)[0], old.predict(states, None, None, True)[0]
+        )
+        assert (model.n_steps, model.bootstrap_grad_weight) == (old.n_steps, old.bootstrap_grad_weight)
+    assert_trains(new, lambda: new.learn(48))
+    with pytest.raises(RuntimeError, match="running_mean"):
+        build(batch_norm=True).set_parameters(tmp_path / "old")
+    kept = build()
+    kept.set_parameters(build().get_parameters())
+    assert kept.policy.batch_norm
 
 
 @pytest.mark.parametrize(
