@@ -51,7 +51,7 @@ def _model(algo: Any, env: Any, width: int, policy: str = "MlpPolicy", **kwargs:
         algo = getattr(import_module(package), name)
     networks: dict[str, Any] = {"net_arch": [width, width]}
     if algo is VAC:
-        # A robot's default critic would also delay the actor, which the yardsticks do not.
+        # Batch norm is more than the yardsticks compute, and on a robot it would also delay the actor.
         networks |= {"n_critics": kwargs.pop("n_critics", 1), "batch_norm": False}
     model = algo(
         policy, gym.make(env) if isinstance(env, str) else env, policy_kwargs=networks, **_SHARED | kwargs
@@ -178,8 +178,9 @@ def _rltools(function: str, *arguments: Any) -> Seconds:
     return Seconds(*json.loads(done.stdout.splitlines()[-1]))
 
 
-def _rltools_steps(width: int, steps: int) -> tuple[Timer, Timer]:
-    ours = _model(VAC, pendulum.ENV, width, n_critics=2, **_EACH_STEP)
+def _rltools_steps(width: int, steps: int, group: int = 1) -> tuple[Timer, Timer]:
+    """Both take as many updates as steps. VAC takes `group` of them at a time."""
+    ours = _model(VAC, pendulum.ENV, width, n_critics=2, train_freq=group, gradient_steps=group)
     settings = {"ACTOR_TRAINING_INTERVAL": getattr(ours, "policy_delay", 1)}
     for network in ("ACTOR", "CRITIC"):
         settings |= {f"{network}_HIDDEN_DIM": width, f"{network}_BATCH_SIZE": BATCH}
@@ -237,6 +238,11 @@ for _width, _steps in ((64, 800), (256, 200)):
         f"rltools{_width}": Case(
             f"RLtools' SAC on Pendulum, {_layers}, an update every step",
             partial(_rltools_steps, _width, _steps),
+            needs=("rltools",),
+        ),
+        f"rltools{_width}-grouped": Case(
+            f"RLtools' SAC on Pendulum, {_layers}, with VAC's updates in eights",
+            partial(_rltools_steps, _width, _steps, 8),
             needs=("rltools",),
         ),
         f"dqn{_width}": Case(
