@@ -32,7 +32,8 @@ _LEAST_IMAGE_SIDE = 36  # of NatureCNN
 _PLAIN_EXTRACTORS = (FlattenExtractor, CombinedExtractor)
 _CRITIC_SCALES, _ACTOR_SCALES = (0.1, 0.03), (1.0, 1.0)  # of `Combinations`; saved policies rely on them
 # CrossQ's. With no target network the targets move at every step, and a long momentum trails behind them.
-_BATCH_NORM_BETAS = (0.5, 0.999)
+# A short one lets more noise through, which turns a unit's weights further the more inputs it has.
+_SHORT_MOMENTUM, _MOST_INPUTS = (0.5, 0.999), 128
 
 
 class MlpPolicy(VACPolicy):
@@ -49,7 +50,7 @@ class MlpPolicy(VACPolicy):
         and bools stay as they are. None is True, but for your own extractor, which may read flags or ids.
     :param n_critics: 1, or 2 for a second critic on the same features
     :param batch_norm: batch normalisation in the critics, hidden weights of unit length in all networks, and
-        a β₁ of 0.5 for Adam
+        up to 128 features a β₁ of 0.5 for Adam
     :param joint_actions: value and choose whole combinations of a MultiDiscrete's dimensions, which may then
         interact. Otherwise Q is a sum over the dimensions.
     :param history: set by the algorithm
@@ -150,8 +151,9 @@ class MlpPolicy(VACPolicy):
         defaults: dict[str, Any] = {}
         if self.optimizer_class is th.optim.Adam and "foreach" not in self.optimizer_kwargs:
             defaults["fused"] = True
-        if self.batch_norm and self.optimizer_class in (th.optim.Adam, th.optim.AdamW):
-            defaults["betas"] = _BATCH_NORM_BETAS
+        is_adam = self.optimizer_class in (th.optim.Adam, th.optim.AdamW)
+        if is_adam and self.batch_norm and self.features_dim <= _MOST_INPUTS:
+            defaults["betas"] = _SHORT_MOMENTUM
         return defaults
 
     def make_action_head(self, action_space: spaces.Space) -> ActionHead:

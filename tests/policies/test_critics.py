@@ -62,6 +62,12 @@ def test_adams_momentum_is_short_under_batch_norm_unless_it_is_given(given, beta
     }
 
 
+@pytest.mark.parametrize(("inputs", "first_beta"), [(128, 0.5), (129, 0.9)])
+def test_many_inputs_keep_the_long_momentum(inputs, first_beta):
+    env = RandomEnv(spaces.Box(-1, 1, (inputs,)), TORQUES)
+    assert make_model(env, policy_kwargs=BATCH_NORM).policy.actor.optimizer.defaults["betas"][0] == first_beta
+
+
 @both_backends
 def test_the_actor_steps_at_every_second_update_across_calls(backend):
     model, moved = normalised(backend), []
