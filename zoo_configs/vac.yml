@@ -25,6 +25,7 @@ Acrobot-v1:
   bootstrap_grad_weight: 0
   exploration_eps: lin_1_0.1_0.1
   exploration_repeat: 8
+  policy_kwargs: dict(batch_norm=False)  # the critic that this entry was tuned with
 
 LunarLander-v3:
   n_timesteps: 150000
@@ -63,14 +64,22 @@ BipedalWalker-v3:
   learning_starts: 3000
   policy_kwargs: dict(batch_norm=False)  # the critic that this entry was tuned with
 
+# The large preset, for any robot: wider layers, and twice the updates.
 HalfCheetah-v5: &robot
   n_timesteps: 1000000
   policy: MlpPolicy
+  batch_size: 128
+  replay_ratio: 2
+  policy_delay: 3
+  target_entropy: 0  # a gait that was learned under more noise falls less often
+  policy_kwargs: dict(net_arch=[192, 192])
 
 Hopper-v5: *robot
 Walker2d-v5: *robot
 Ant-v5: *robot
 Humanoid-v5: *robot
+Ant-v4: *robot
+Humanoid-v4: *robot
 
 vac/Circle-v0: &table
   n_timesteps: 50000
