@@ -55,19 +55,23 @@ DEPARTURES = [
     ("5", "β = 30, λ = 0, values unscaled", "fixed-scale", "cartpole-x100"),
     ("6", "no LayerNorm", "no-layer-norm", "pendulum-3k"),
     ("6", "batch norm on a small task", "batch-norm", "cartpole-6k pendulum-3k"),
-    ("6", "LayerNorm on a robot", "no-batch-norm", "halfcheetah"),
+    ("6", "LayerNorm in place of batch norm", "no-batch-norm", "acrobot lunarlander halfcheetah"),
+    ("6", "Adam's β₁ at 0.5 with many inputs too", "short-momentum", "humanoid"),
+    ("6", "β₁ at 0.9", "long-momentum", " ".join(ROBOTS)),
+    ("6", "that, with untempered weights and λ from 0.25", "untempered", "ant humanoid"),
+    ("6", "those, with batches of 64", "untempered-64", "halfcheetah hopper walker2d"),
     ("7", "SGD, with steps of 1e-6", "sgd", "cartpole-6k"),
     ("8", "consecutive batches", "in-sequence", "table-taxi"),
     ("9", "uniformly random behaviour", "uniform-behavior", "cartpole-6k"),
     ("10", "no random actions", "no-random-actions", "table-frozenlake mountaincar-continuous"),
     ("11", '`second_sample="bff"`', "bff", "pendulum-3k"),
     ("12", "no steps per visit", "no-per-visit", "table-taxi"),
-    ("13", "`v_baseline=False`", "no-v-baseline", "v-table"),
+    ("13", "`v_baseline=False`", "no-v-baseline", "v-network"),
     ("14", "raw observations", "raw-observations", "cartpole-units"),
-    ("15", "a constant step size", "constant-step", "pendulum-3k"),
-    ("16", "every transition drawn alike", "no-recency", "pendulum-3k"),
+    ("15", "a constant step size", "constant-step", "pendulum-3k walker2d-50k"),
+    ("16", "every transition drawn alike", "no-recency", "pendulum-3k walker2d-50k"),
     ("17", "one critic", "one-critic", "pendulum-3k"),
-    ("18", "a fixed λ", "fixed-entropy", "pendulum-3k"),
+    ("18", "a fixed λ", "fixed-entropy", "pendulum-3k walker2d-50k"),
     ("19", "hindsight successes go on", "goals-go-on", "her-bits"),
     ("all", "`VAC.paper`", "paper", "cartpole-6k"),
 ]
@@ -98,6 +102,28 @@ def _scores(runs: list[dict[str, Any]]) -> list[str]:
 def _summary(task: str, runs: list[dict[str, Any]]) -> list[str]:
     seconds = statistics.median(run["seconds"] for run in runs)
     return [f"{TASKS[task].steps / 1000:g}k", *_scores(runs), f"{seconds:.0f}"]
+
+
+def _large_preset(runs: Runs) -> list[list[Any]]:
+    rows, ratios = [], []
+    for task, (name, _, best) in ROBOTS.items():
+        large = runs[task, "zoo"]
+        ratios.append(statistics.mean(run["scores"][-1] for run in large) / best)
+        rows.append([name, *_summary(task, large), f"{ratios[-1]:.2f}"])
+    return [*rows, ["mean", "", "", "", "", f"{statistics.mean(ratios):.2f}"]]
+
+
+def _long_runs(runs: Runs) -> list[list[Any]]:
+    return [
+        [
+            ROBOTS[task][0],
+            run["seed"],
+            *map(show, run["scores"][1:]),
+            f"{run['scores'][-1] / max(run['scores']):.2f}",
+        ]
+        for task in ("hopper", "walker2d")
+        for run in runs[f"{task}-1m", "defaults"]
+    ]
 
 
 def _comparison(name: str) -> list[list[str]]:
@@ -136,6 +162,8 @@ def tables() -> dict[str, str]:
                 for task, (name, *others) in ROBOTS.items()
             ],
         ),
+        "large": _table(f"{columns} | Mean / best published", _large_preset(runs)),
+        "long": _table("Task | Seed | 250k | 500k | 750k | 1M | Last / best", _long_runs(runs)),
         "noise": _table(
             "Variant | Spread of each seed | Score | Each seed",
             [

@@ -155,6 +155,7 @@ TASKS = {
     "drift": drift(),
     "drift-8": drift(idle=6),
     **{name: plain(env_id, 100_000, episodes=5, looks=4) for name, env_id in ROBOTS.items()},
+    "walker2d-50k": plain(ROBOTS["walker2d"], 50_000, episodes=5, looks=1),
     **{f"{name}-1m": plain(ROBOTS[name], 10**6, episodes=5) for name in ("hopper", "walker2d")},
     "swimmer": plain("Swimmer-v5", 40_000, episodes=5, looks=4),
     "pusher": plain("Pusher-v5", 50_000, looks=2),

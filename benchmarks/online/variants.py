@@ -47,6 +47,8 @@ def unweighted(env: Maker, settings: dict[str, Any]) -> VAC:
     return model
 
 
+LONG_MOMENTUM: dict[str, Any] = {"policy_kwargs": {"optimizer_kwargs": {"betas": (0.9, 0.999)}}}
+UNTEMPERED = with_constants(tempered=False, ent_coef_factor=0.25)
 VARIANTS: dict[str, Builder] = {
     "defaults": vac(),
     # The objective's own parts
@@ -63,8 +65,10 @@ VARIANTS: dict[str, Builder] = {
     "no-layer-norm": vac(policy_kwargs={"layer_norm": False}),
     "batch-norm": vac(policy_kwargs={"batch_norm": True}),
     "no-batch-norm": vac(policy_kwargs={"batch_norm": False}),
-    "untempered": vac(with_constants(tempered=False, ent_coef_factor=0.25)),
-    "untempered-64": vac(with_constants(tempered=False, ent_coef_factor=0.25), batch_size=64),
+    "long-momentum": vac(**LONG_MOMENTUM),
+    "short-momentum": vac(policy_kwargs={"optimizer_kwargs": {"betas": (0.5, 0.999)}}),
+    "untempered": vac(UNTEMPERED, **LONG_MOMENTUM),
+    "untempered-64": vac(UNTEMPERED, **LONG_MOMENTUM, batch_size=64),
     "uncut": vac(with_constants(cut_at_random=False)),
     "sgd": vac(learning_rate=1e-6, policy_kwargs={"optimizer_class": th.optim.SGD}),
     "in-sequence": vac(replay_buffer_kwargs={"sequential": True}),
