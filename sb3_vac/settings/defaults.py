@@ -117,7 +117,7 @@ def choose(situation: Situation, discrete_batch_norm: bool = True) -> dict[str, 
     if kind == "box":
         chosen |= _for_box_actions(situation)
     elif kind == "network" and situation.given["formulation"] == "q":
-        chosen |= _for_combinations(situation, POLICY)
+        chosen |= _for_combinations(situation)
         if (
             discrete_batch_norm
             and _chooses_from_many_numbers(situation)
@@ -141,14 +141,14 @@ def _for_many_envs(chosen: dict[str, Any], situation: Situation) -> dict[str, An
     return chosen | {"train_freq": steps, "gradient_steps": updates} | situation.implied()
 
 
-def _for_combinations(situation: Situation, policy: dict[str, Any]) -> dict[str, Any]:
+def _for_combinations(situation: Situation) -> dict[str, Any]:
     """Dimensions of an action may interact, which a sum over them cannot show. Few enough are listed."""
     sizes = Categories(situation.action_space).sizes.tolist()
     joint = len(sizes) > 1 and math.prod(sizes) <= MOST_LISTED
     if not (situation.given["policy_kwargs"] or {}).get("joint_actions", joint):
         return {}
     # Later rewards are noise beside the small gaps between neighbouring combinations.
-    return {"policy_defaults": policy | {"joint_actions": True}, "n_steps": 1}
+    return {"policy_defaults": POLICY | {"joint_actions": True}, "n_steps": 1}
 
 
 def _for_box_actions(situation: Situation) -> dict[str, Any]:
