@@ -21,7 +21,7 @@ from sb3_vac.experiments.compare.report import SETTINGS_FILE, caveats
 from sb3_vac.experiments.compare.running import compare
 from sb3_vac.experiments.compare.sheets import summary_table
 from sb3_vac.experiments.compare.summary import Comparison, Entrant, run_scores, summarise
-from sb3_vac.inputs.files.table import write_csv
+from sb3_vac.tables import write_csv
 
 ROOT = Path(__file__).resolve().parents[1]
 COMMON = "--seeds 5 --first-seed 100 --clock cpu"

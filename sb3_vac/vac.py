@@ -12,7 +12,8 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 
-from sb3_vac.common.algorithm import ActorCriticAlgorithm, kept_by
+from sb3_vac.common.algorithm import kept_by
+from sb3_vac.common.online import OnlineAlgorithm
 from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number
 from sb3_vac.inputs.spaces import CATEGORICAL, Categories
 from sb3_vac.inputs.spaces.actions import MixedSpace, own_actions
@@ -35,7 +36,7 @@ from sb3_vac.updates.weighing import ObjectiveWeights, can_be_natural
 SelfVAC = TypeVar("SelfVAC", bound="VAC")
 
 
-class VAC(ActorCriticAlgorithm):
+class VAC(OnlineAlgorithm):
     """Variational Actor-Critic (Zhu and Ying, arXiv 2108.01215).
 
     One objective, a residual-weighted actor and no target network. The arguments not listed are those of

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_vac.inputs.files.atomic import replacing
+from sb3_vac.saving.atomic import replacing
 
 RESULTS = Path(__file__).parents[2] / "results" / "estimates.jsonl"
 _HEADER = (

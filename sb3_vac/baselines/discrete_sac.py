@@ -16,6 +16,7 @@ from sb3_vac.baselines.sac_kernel import CompiledSAC, Settings
 from sb3_vac.baselines.sac_policies import TwinPolicy
 from sb3_vac.baselines.sac_updates import AutogradSAC, why_not_compiled
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
+from sb3_vac.common.online import OnlineAlgorithm
 from sb3_vac.inputs.checks import check_choice, check_integer, check_number, scheduled
 from sb3_vac.inputs.spaces import Categories
 from sb3_vac.settings.declared import BACKENDS
@@ -26,7 +27,7 @@ _AUTO_SHARE, _RISKY_SHARE = 0.3, 0.9
 _INITIAL_ENT_COEF = 0.1
 
 
-class DiscreteSAC(ActorCriticAlgorithm):
+class DiscreteSAC(OnlineAlgorithm):
     """Soft Actor-Critic with exact sums over discrete actions: twin critics, targets, a learned temperature.
 
     The arguments not listed are those of SB3's `SAC`, or of `VAC`. One left at None takes the default for

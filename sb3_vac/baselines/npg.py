@@ -8,8 +8,8 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
 from sb3_vac.baselines.npg_updates import NPGUpdater
-from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.common.backend import follow_assigned_weights
+from sb3_vac.common.online import OnlineAlgorithm
 from sb3_vac.inputs.checks import check_number, scheduled
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
@@ -17,7 +17,7 @@ from sb3_vac.settings.declared import OR_AUTO, check_schedule_or_auto
 from sb3_vac.settings.resolving import setting
 
 
-class NPG(ActorCriticAlgorithm):
+class NPG(OnlineAlgorithm):
     """Natural policy gradient: π ← π^(1 − ηλ) · exp(η Q), with Q fitted to the Bellman residual.
 
     The arguments not listed are those of `VAC`. One left at None takes the default for the kind of policy.

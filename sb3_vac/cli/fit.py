@@ -12,7 +12,7 @@ from sb3_vac.cli import logs
 from sb3_vac.cli.text import show
 from sb3_vac.inputs.assignments import parse_argument, parse_value, refuse_repeats
 from sb3_vac.inputs.checks import check_integer, check_number
-from sb3_vac.inputs.files.atomic import replacing
+from sb3_vac.saving.atomic import replacing
 
 if TYPE_CHECKING:
     from sb3_vac.offline import Log

@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from tqdm import tqdm
 
 from sb3_vac.cli.text import show
-from sb3_vac.inputs.files.table.columns import MissingColumnError
 from sb3_vac.inputs.labels import plain
+from sb3_vac.tables.columns import MissingColumnError
 
 if TYPE_CHECKING:
     from sb3_vac.offline import Log

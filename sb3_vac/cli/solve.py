@@ -20,7 +20,7 @@ from sb3_vac.finite.files import is_table
 from sb3_vac.finite.mdp import FiniteMDP, LabelledMDP, read_transitions
 from sb3_vac.finite.variational import NEGATIVE_WEIGHTS, VACSolution
 from sb3_vac.inputs.assignments import AssignmentError, parse_argument, parse_value
-from sb3_vac.inputs.files.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 
 _GAMMA = 0.9
 _VAC_FLAGS = ("beta", "residual_mode")

@@ -11,7 +11,7 @@ from sb3_vac.finite.exact import Solution, action_gaps, solve_exact
 from sb3_vac.finite.files import write_npz
 from sb3_vac.finite.mdp import FiniteMDP, LabelledMDP
 from sb3_vac.finite.variational import solve_vac
-from sb3_vac.inputs.files.table import is_table_file, write_csv
+from sb3_vac.tables import is_table_file, write_csv
 
 COLUMNS = ("state", "action", "probability", "value", "optimal_value")
 

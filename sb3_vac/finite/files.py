@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from sb3_vac.finite.linear import Matrix
-from sb3_vac.inputs.files.atomic import replacing
-from sb3_vac.inputs.files.npz import read_npz
-from sb3_vac.inputs.files.table import is_table_file
+from sb3_vac.inputs.npz import read_npz
+from sb3_vac.saving.atomic import replacing
+from sb3_vac.tables import is_table_file
 
 FORMAT_VERSION = 1
 _CSR = ("data", "indices", "indptr")

@@ -11,7 +11,7 @@ from scipy.special import entr
 
 from sb3_vac.finite import checks, files, linear, toy_text
 from sb3_vac.finite import transition_table as tables
-from sb3_vac.inputs.files.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 
 
 class FiniteMDP:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from sb3_vac.finite.checks import SUM_TOLERANCE
-from sb3_vac.inputs.files.table import Table, read_table
-from sb3_vac.inputs.files.table.cells import Label
+from sb3_vac.tables import Table, read_table
+from sb3_vac.tables.cells import Label
 
 _STATE = ("state", "s", "from_state", "from", "current_state")
 _ACTION = ("action", "a")

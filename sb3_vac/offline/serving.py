@@ -9,7 +9,6 @@ import torch as th
 
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.inputs.checks import check_flag
-from sb3_vac.inputs.files.table import Table, is_frame
 from sb3_vac.inputs.spaces.actions import action_rows
 from sb3_vac.offline.data.arrays import read_actions
 from sb3_vac.offline.data.blanks import imputation
@@ -17,6 +16,7 @@ from sb3_vac.offline.data.recoding import number_actions
 from sb3_vac.offline.data.schema import Variable, array_labels, choice_names, label_actions, variables_of
 from sb3_vac.offline.io import cases, frames
 from sb3_vac.offline.io.columns import NO_MASKS
+from sb3_vac.tables import Table, is_frame
 
 _NO_IDS = (
     "The model has history, and the table has no episode ids, so each row counts as an episode's first. "

@@ -17,12 +17,12 @@ from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
 from sb3_vac.inputs.extras import import_extra
-from sb3_vac.inputs.files.atomic import replacing
 from sb3_vac.inputs.spaces import parts_of
 from sb3_vac.inputs.spaces.actions import split_actions
 from sb3_vac.inputs.spaces.nested import walk
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.encoding import torch_encode
+from sb3_vac.saving.atomic import replacing
 
 FORMAT_VERSION = 1
 METADATA_KEY = "sb3_vac"

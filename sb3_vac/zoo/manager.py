@@ -15,7 +15,7 @@ from rl_zoo3.exp_manager import ExperimentManager
 from rl_zoo3.hyperparams_opt import HYPERPARAMS_CONVERTER
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from sb3_vac.inputs.files.atomic import replacing
+from sb3_vac.saving.atomic import replacing
 from sb3_vac.zoo import hyperparams, search
 from sb3_vac.zoo.configs import OWN_ALGOS, UPDATE_COUNTS, ConfigError
 from sb3_vac.zoo.normalization import load_statistics, normalize_and_stack, statistics_of

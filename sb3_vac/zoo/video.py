@@ -15,7 +15,7 @@ from PIL import Image
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from sb3_vac.inputs.extras import import_extra
-from sb3_vac.inputs.files.atomic import replacing
+from sb3_vac.saving.atomic import replacing
 
 AddFrame = Callable[[np.ndarray], None]
 _CODECS = {".mp4": "libx264", ".mkv": "libx264", ".mov": "libx264", ".webm": "libvpx-vp9"}

@@ -1,6 +1,6 @@
 from xml.etree import ElementTree
 
-from sb3_vac.inputs.files import html
+from sb3_vac.inputs import html
 
 TEXT = "<b a='1' c=\"2\">&amp;"
 

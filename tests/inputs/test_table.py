@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from sb3_vac.inputs.files.table import read_table, write_csv
+from sb3_vac.tables import read_table, write_csv
 
 pandas = pytest.importorskip("pandas")
 
@@ -175,7 +175,7 @@ def test_a_missing_extra_is_named(read, monkeypatch):
 
 
 def test_importing_needs_neither_torch_nor_pandas():
-    code = "import sys, sb3_vac.inputs.files.table; assert not {'torch', 'pandas'} & set(sys.modules)"
+    code = "import sys, sb3_vac.tables; assert not {'torch', 'pandas'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sb3_vac.experiments.compare.errors import CompareError
-from sb3_vac.inputs.files.atomic import replacing
+from sb3_vac.saving.atomic import replacing
 
 # Format 1 lacks `code_fingerprint` and `untrained_points`.
 FORMAT_VERSION = 2

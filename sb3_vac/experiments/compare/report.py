@@ -10,8 +10,8 @@ from sb3_vac.experiments.compare.privacy import without_folders
 from sb3_vac.experiments.compare.records import FORMAT_VERSION, write_atomically
 from sb3_vac.experiments.compare.sheets import Table, csv_files, runs_table, summary_table
 from sb3_vac.experiments.compare.summary import CLOCK_NAMES, Comparison, Entrant, passes_untrained
-from sb3_vac.inputs.files import html
-from sb3_vac.inputs.files.html import Html, tag
+from sb3_vac.inputs import html
+from sb3_vac.inputs.html import Html, tag
 
 SETTINGS_FILE = "comparison.json"
 _EACH_ITS_OWN = ("algo", "hyperparams", "seed", "code_fingerprint")

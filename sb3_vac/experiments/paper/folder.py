@@ -18,7 +18,7 @@ from sb3_vac.experiments.paper.page import render
 from sb3_vac.experiments.paper.plots import draw
 from sb3_vac.experiments.paper.setups import BATCH_SIZE, Measures
 from sb3_vac.experiments.paper.tasks import GAMMA
-from sb3_vac.inputs.files.atomic import replacing
+from sb3_vac.saving.atomic import replacing
 
 FORMAT_VERSION = 1
 _KIND = "sb3-vac reproduce"

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sb3_vac.inputs.files import html
-from sb3_vac.inputs.files.html import Html, tag
+from sb3_vac.inputs import html
+from sb3_vac.inputs.html import Html, tag
 
 PAPER_RUNS = 100
 

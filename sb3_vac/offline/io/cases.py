@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.files.table import Table
 from sb3_vac.offline.data.arrays import read_actions
 from sb3_vac.offline.data.fields import NAMES
 from sb3_vac.offline.data.recoding import fit_bounds
@@ -14,6 +13,7 @@ from sb3_vac.offline.data.source import take_ids
 from sb3_vac.offline.io.columns import open_table
 from sb3_vac.offline.io.names import as_list, id_columns, usual_columns
 from sb3_vac.offline.io.variables import read_variable
+from sb3_vac.tables import Table
 
 
 class Cases(NamedTuple):

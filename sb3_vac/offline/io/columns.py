@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.files.table import Table, limits, plain, read_table
-from sb3_vac.inputs.files.table.margins import drop_margins
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.offline.data import inference
 from sb3_vac.offline.data.arrays import RowError, as_numbers
@@ -27,6 +25,8 @@ from sb3_vac.offline.data.schema import (
 from sb3_vac.offline.data.source import Source
 from sb3_vac.offline.io.names import SEVERAL, as_list, assign_columns, id_columns, masks_by_label, next_names
 from sb3_vac.offline.io.variables import as_given, describe, read_variable
+from sb3_vac.tables import Table, limits, plain, read_table
+from sb3_vac.tables.margins import drop_margins
 
 _MOST_ONE_HOT = 1000
 NO_MASKS = (

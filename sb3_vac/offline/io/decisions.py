@@ -8,8 +8,8 @@ from typing import Any, TextIO
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.files.table import write_csv
 from sb3_vac.offline.data.schema import Schema, label_actions, variables_of
+from sb3_vac.tables import write_csv
 
 
 def action_columns(

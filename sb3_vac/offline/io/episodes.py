@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sb3_vac.inputs.files.table.cells import to_label
 from sb3_vac.inputs.labels import natural_order
 from sb3_vac.offline.data.arrays import refuse_rows
 from sb3_vac.offline.data.fields import Columns, Unchecked
+from sb3_vac.tables.cells import to_label
 
 LAST_ROWS = ("terminated", "truncated")
 

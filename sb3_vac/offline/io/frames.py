@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.files.table import Table, is_frame, read_table
 from sb3_vac.offline.data import arrays
 from sb3_vac.offline.data.blanks import count_blanks
 from sb3_vac.offline.data.masks import action_sizes
@@ -23,6 +22,7 @@ from sb3_vac.offline.data.schema import label_actions as label_actions
 from sb3_vac.offline.io.columns import read_mask_columns
 from sb3_vac.offline.io.names import as_list, usual_columns
 from sb3_vac.offline.io.variables import read_variable
+from sb3_vac.tables import Table, is_frame, read_table
 
 
 def is_labelled(observation: Any, schema: Schema | None) -> bool:

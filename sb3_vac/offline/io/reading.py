@@ -12,9 +12,7 @@ from gymnasium import spaces
 
 from sb3_vac.inputs.checks import check_choice
 from sb3_vac.inputs.extras import import_extra
-from sb3_vac.inputs.files.npz import DEFAULT_MAX_BYTES
-from sb3_vac.inputs.files.table import is_frame, plain
-from sb3_vac.inputs.files.table.cells import is_number
+from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.inputs.spaces.actions import flat_actions
 from sb3_vac.offline.data.arrays import RowError
@@ -28,6 +26,8 @@ from sb3_vac.offline.io.columns import NO_MASKS, from_table, open_table
 from sb3_vac.offline.io.episodes import LAST_ROWS
 from sb3_vac.offline.io.names import as_list
 from sb3_vac.offline.io.sources import array_format, find_file, from_arrays, load_arrays
+from sb3_vac.tables import is_frame, plain
+from sb3_vac.tables.cells import is_number
 
 __all__ = ["Log", "read_log"]
 

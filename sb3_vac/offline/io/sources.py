@@ -17,8 +17,7 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
 from sb3_vac.inputs.extras import import_extra
-from sb3_vac.inputs.files.npz import DEFAULT_MAX_BYTES, read_npz
-from sb3_vac.inputs.files.table import limits, plain
+from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES, read_npz
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.inputs.spaces.actions import flat_actions
 from sb3_vac.offline.data.arrays import ROUNDING, refuse_rows
@@ -26,6 +25,7 @@ from sb3_vac.offline.data.fields import FALLBACKS, NAMES, Columns, Unchecked
 from sb3_vac.offline.data.source import Source
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.lookahead import UNUSABLE
+from sb3_vac.tables import limits, plain
 
 _PARTS = {name: part for part, names in NAMES.items() for name in names}
 _D4RL_EXTRAS = ("infos", "metadata")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sb3_vac.inputs.files import html
-from sb3_vac.inputs.files.html import Html, tag
+from sb3_vac.inputs import html
+from sb3_vac.inputs.html import Html, tag
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.summary import facts, printable
 from sb3_vac.offline.ope.estimate import Estimate

@@ -4,8 +4,8 @@ import statistics
 from collections.abc import Sequence
 from typing import Any
 
-from sb3_vac.inputs.files.table.cells import is_blank, is_number
 from sb3_vac.inputs.labels import plain
+from sb3_vac.tables.cells import is_blank, is_number
 
 _MOST_TITLE_ROWS = 50
 

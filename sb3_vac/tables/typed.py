@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from sb3_vac.inputs.extras import import_extra
-from sb3_vac.inputs.files.table import limits
-from sb3_vac.inputs.files.table.cells import is_blank
-from sb3_vac.inputs.files.table.columns import Table
-from sb3_vac.inputs.files.table.header import check_header, count_expected, find_header
 from sb3_vac.inputs.labels import tidy
+from sb3_vac.tables import limits
+from sb3_vac.tables.cells import is_blank
+from sb3_vac.tables.columns import Table
+from sb3_vac.tables.header import check_header, count_expected, find_header
 
 # Excel's XML takes about this many times as long to read as CSV, so its limit is as much lower.
 _EXCEL_COST = 16

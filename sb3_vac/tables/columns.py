@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sb3_vac.inputs.files.table import cells
-from sb3_vac.inputs.files.table.dates import read_times
 from sb3_vac.inputs.labels import Label, natural_order, plain, tidy, typed_label
+from sb3_vac.tables import cells
+from sb3_vac.tables.dates import read_times
 
 _EMPTY = "the cell is empty. Fill it in, or remove the row"
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch as th
 from stable_baselines3.common.save_util import load_from_zip_file, open_path
 
-from sb3_vac.inputs.files.atomic import replacing
+from sb3_vac.saving.atomic import replacing
 
 # A setting that each algorithm, and no other of ours, has saved in every format.
 _MARKS = {"VAC": "residual_mode", "DiscreteSAC": "target_update_interval", "NPG": "critic_tolerance"}

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable
 from typing import Any, TextIO
 
-from sb3_vac.inputs.files.atomic import replacing
+from sb3_vac.saving.atomic import replacing
 
 
 def as_text(cell: Any) -> Any:

@@ -13,10 +13,10 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-from sb3_vac.inputs.files.table import cells, limits
-from sb3_vac.inputs.files.table.columns import Table
-from sb3_vac.inputs.files.table.header import check_header, count_expected, find_header
 from sb3_vac.inputs.labels import plain
+from sb3_vac.tables import cells, limits
+from sb3_vac.tables.columns import Table
+from sb3_vac.tables.header import check_header, count_expected, find_header
 
 _HEAD_BYTES = 2**20
 _HEAD_ROWS = 120

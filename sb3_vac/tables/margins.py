@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sb3_vac.inputs.files.table import cells
-from sb3_vac.inputs.files.table.columns import Table
+from sb3_vac.tables import cells
+from sb3_vac.tables.columns import Table
 
 _MOST_TOTALS = 3  # a sum, a mean and a count, say
 _SAMPLE = 200

@@ -1,0 +1,227 @@
+"""`learn()`: SB3's loop of acting, storing and training."""
+
+from copy import deepcopy
+from typing import Any, TypeVar
+
+import numpy as np
+from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.noise import ActionNoise, VectorizedActionNoise
+from stable_baselines3.common.type_aliases import (
+    MaybeCallback,
+    RolloutReturn,
+    TrainFreq,
+    TrainFrequencyUnit,
+)
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_vac.common.algorithm import ActorCriticAlgorithm
+from sb3_vac.common.collection import check_finite, scaled_parts
+from sb3_vac.common.envs import (
+    check_wrapper_order,
+    warn_if_evaluated_on,
+)
+from sb3_vac.inputs.checks import scheduled
+from sb3_vac.replay.buffer import BFFReplayBuffer
+
+SelfOnline = TypeVar("SelfOnline", bound="OnlineAlgorithm")
+
+
+class OnlineAlgorithm(ActorCriticAlgorithm):
+    """An algorithm that collects its own transitions. Internal; subclasses supply `train`."""
+
+    def learn(
+        self: SelfOnline,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int | None = 4,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> SelfOnline:
+        """SB3's `learn`. `tb_log_name` defaults to the algorithm's name."""
+        total_timesteps, callback = self._setup_learn(
+            total_timesteps, callback, reset_num_timesteps, tb_log_name or self._algorithm, progress_bar
+        )
+        # The default warm-up counts stored transitions too, or short calls would never get past it.
+        warmed = self._stored_rows() if reset_num_timesteps else 0
+        callback.on_training_start(locals(), globals())
+        while self.num_timesteps < total_timesteps:
+            starts = self.learning_starts - (0 if self.settings.is_given("learning_starts") else warmed)
+            self._note_run_progress()
+            rollout = self.collect_rollouts(
+                self.env,  # type: ignore[arg-type]
+                callback=callback,
+                train_freq=self.train_freq,
+                replay_buffer=self._buffer,
+                action_noise=self.action_noise,
+                learning_starts=starts,
+                log_interval=log_interval,
+            )
+            if not rollout.continue_training:
+                break
+            if self.num_timesteps > starts and (count := self._updates_due(rollout.episode_timesteps)):
+                self.train(gradient_steps=count, batch_size=self.batch_size)
+        callback.on_training_end()
+        return self
+
+    def _updates_due(self, transitions: int) -> int:
+        if self.replay_ratio is None:
+            return self.gradient_steps if self.gradient_steps >= 0 else transitions
+        owed = self._updates_owed + self.replay_ratio * transitions
+        count = int(owed + 1e-9)
+        self._updates_owed = owed - count
+        return count
+
+    def _setup_learn(
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        reset_num_timesteps: bool = True,
+        tb_log_name: str = "run",
+        progress_bar: bool = False,
+    ) -> tuple[int, BaseCallback]:
+        if self.env is None:
+            raise ValueError("learn() needs an env. Call set_env(env) first, or pass env= to load().")
+        # A compiled updater's plans cost as much as dozens of updates, so it outlives a run if it can.
+        if self._updater and (self.backend_reason or not self._snapshot.has_compiled_layers(self.policy)):
+            self._updater = None
+        check_wrapper_order(self._vec_normalize_env, self.observation_space)
+        if self._lost_track():
+            self._last_obs = None
+        self._connect()
+        buffer = self._buffer
+        if buffer.n_envs != self.n_envs:
+            buffer = self.replay_buffer = self._buffer_recipe().for_own_envs(buffer)
+        if self._masked and not isinstance(buffer, BFFReplayBuffer):
+            raise ValueError(
+                f"Only BFFReplayBuffer stores action masks, not {type(buffer).__name__}. Load one of those."
+            )
+        if hasattr(buffer, "set_env"):
+            buffer.env = self.env
+        if isinstance(self.action_noise, VectorizedActionNoise) and self.action_noise.n_envs != self.n_envs:
+            self.action_noise = self.action_noise.base_noise  # SB3 makes a copy for each env again
+        if self._step_unstored:  # a callback or an error stopped the last run after the env had moved on
+            self._last_obs, self._step_unstored = None, False
+        if reset_num_timesteps or self._last_obs is None:
+            self._restart_collection()
+        seen = 0 if self.policy.normalizer is None else self.policy.normalizer.count
+        if not self._n_updates and seen > self.num_timesteps + self._stored_rows():  # its weights were put in
+            self._most_rows = max(self._most_rows, seen)
+        self._rates.start_run(self._stored_rows())
+        self._sampler.start_run()
+        self._start_run(reset_num_timesteps)
+        started = super()._setup_learn(
+            total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
+        )
+        self._update_current_progress_remaining(self.num_timesteps, max(started[0], 1))
+        self._take_first_observation()
+        warn_if_evaluated_on(self.env, started[1])
+        return started
+
+    def _lost_track(self) -> bool:
+        """Whether the env has been moved, by someone who did not set `_last_obs` to match."""
+        collector = self._collector
+        return (
+            collector is not None and collector.stepper.moved() and self._last_obs is collector.observations
+        )
+
+    def _restart_collection(self) -> None:
+        assert self._collector is not None
+        self._collector.restart()
+        if isinstance(self.replay_buffer, BFFReplayBuffer):
+            self.replay_buffer.end_episodes()
+
+    def _take_first_observation(self) -> None:
+        assert self._collector is not None
+        self._step_unstored = True  # so that the next run resets the env if the check fails
+        # A copy, as the env may write into its array again.
+        self._last_obs = self._collector.observations = deepcopy(self._last_obs)
+        self._collector.stepper.mark()
+        self._last_original_obs = self._collector.stepper.unscaled(self._last_obs, self._last_original_obs)
+        check_finite("observation", self._last_original_obs, self.num_timesteps)
+        self._step_unstored = False
+
+    def collect_rollouts(
+        self,
+        env: VecEnv,
+        callback: BaseCallback,
+        train_freq: TrainFreq,
+        replay_buffer: ReplayBuffer,
+        action_noise: ActionNoise | None = None,
+        learning_starts: int = 0,
+        log_interval: int | None = None,
+    ) -> RolloutReturn:
+        """SB3's, with its hooks and the same names in a callback's `locals`, but the collector's step."""
+        by_steps = train_freq.unit == TrainFrequencyUnit.STEP
+        if not by_steps and env.num_envs > 1:
+            raise ValueError("A train_freq in episodes needs a single env. Give it in steps.")
+        assert self._collector is not None
+        step: Any = self._collector.stepper.step if env is self._collector.env else env.step
+        self.policy.set_training_mode(False)
+        num_collected_steps = num_collected_episodes = 0
+        callback.on_rollout_start()
+        while (num_collected_steps if by_steps else num_collected_episodes) < train_freq.frequency:
+            actions, buffer_actions = self._sample_action(learning_starts, action_noise, env.num_envs)
+            new_obs, rewards, dones, infos = step(actions)
+            self.num_timesteps += env.num_envs
+            num_collected_steps += 1
+            callback.update_locals(locals())
+            if not callback.on_step():
+                return RolloutReturn(num_collected_steps * env.num_envs, num_collected_episodes, False)
+            self._update_info_buffer(infos, dones)
+            self._store_transition(replay_buffer, buffer_actions, new_obs, rewards, dones, infos)
+            self._update_current_progress_remaining(self.num_timesteps, self._total_timesteps)
+            self._on_step()
+            for idx in dones.nonzero()[0].tolist():
+                num_collected_episodes += 1
+                self._episode_num += 1
+                if action_noise is not None:
+                    action_noise.reset(**{"indices": [idx]} if env.num_envs > 1 else {})
+                if log_interval is not None and self._episode_num % log_interval == 0:
+                    self.dump_logs()
+        callback.on_rollout_end()
+        return RolloutReturn(num_collected_steps * env.num_envs, num_collected_episodes, True)
+
+    def _sample_action(
+        self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        assert self._collector is not None
+        if self._lost_track():
+            self._restart_collection()
+            self._last_obs = self._collector.env.reset()  # type: ignore[assignment]
+            if self._vec_normalize_env is not None:
+                self._last_original_obs = self._vec_normalize_env.get_original_obs()
+            self._take_first_observation()
+        share = self.exploration_eps
+        if self.num_timesteps < learning_starts or self.behavior == "uniform" or self._in_random_episodes():
+            share = 1.0
+        elif callable(share):
+            share = scheduled("exploration_eps", share, self._progress_for(share), maximum=1)
+        self.logger.record("rollout/exploration_rate", share)
+        actions = self._collector.act(self._last_obs, share, self.exploration_repeat, action_noise)
+        self._step_unstored = True
+        return actions
+
+    def _in_random_episodes(self) -> bool:
+        """Whether the default exploration is still in its first episodes, which go on after updates begin."""
+        episodes, steps = self.settings.defaults.get("random_episodes", (0, 0))
+        return self._episode_num < episodes and max(self.num_timesteps, self._most_rows) < steps
+
+    def _store_transition(
+        self,
+        replay_buffer: ReplayBuffer,
+        buffer_action: np.ndarray,
+        new_obs: np.ndarray | dict[str, np.ndarray],
+        reward: np.ndarray,
+        dones: np.ndarray,
+        infos: list[dict[str, Any]],
+    ) -> None:
+        assert self._collector is not None
+        normalizer, outcome = self._vec_normalize_env, (new_obs, reward, dones, infos)
+        previous: Any = self._last_obs if normalizer is None else self._last_original_obs
+        following = self._collector.store(replay_buffer, previous, buffer_action, outcome, self.num_timesteps)
+        seen = self._collector.features if self.history else previous
+        self.policy.observe(seen, len(dones), scaled_parts(normalizer))
+        self._last_obs, self._last_original_obs = following
+        self._step_unstored = False

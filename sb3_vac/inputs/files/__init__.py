@@ -1,1 +1,0 @@
-"""Reading tables and arrays, and writing files whole."""
