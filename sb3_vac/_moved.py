@@ -31,7 +31,6 @@ MOVED = {
     "kernels.tables": "updates.compiled.tabular",
     "kernels.residuals": "updates.compiled.residuals",
     "kernels.categorical": "updates.compiled.categorical",
-    "experiments.benchmark": "cli.benchmark",
     "finite.command": "cli.solve",
     "experiments.paper.command": "cli.reproduce",
     "experiments.compare.assignments": "inputs.assignments",

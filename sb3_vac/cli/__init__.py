@@ -19,7 +19,6 @@ _COMMANDS = {
     "compare": ("sb3_vac.cli.compare", "main", "compare algorithms and write a report"),
     "reproduce": ("sb3_vac.cli.reproduce", "main", "redraw the paper's figures"),
     "solve": ("sb3_vac.cli.solve", "main", "solve a finite MDP from its model"),
-    "benchmark": ("sb3_vac.cli.benchmark", "main", "measure speed beside SB3 and SBX"),
 }
 
 

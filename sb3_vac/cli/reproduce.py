@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from sb3_vac.cli.text import show
-from sb3_vac.experiments.cores import usable_cores
+from sb3_vac.experiments import usable_cores
 from sb3_vac.experiments.paper.figures import FIGURES
 from sb3_vac.experiments.paper.folder import Folder, FolderError
 from sb3_vac.experiments.paper.page import PAPER_RUNS, statement, verdict

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from sb3_vac.experiments import usable_cores
 from sb3_vac.experiments.compare.cluster import run_on_cluster
 from sb3_vac.experiments.compare.errors import CompareError
 from sb3_vac.experiments.compare.folder import check_writable, load_finished
@@ -17,7 +18,6 @@ from sb3_vac.experiments.compare.records import Run, save_result
 from sb3_vac.experiments.compare.report import write_report
 from sb3_vac.experiments.compare.summary import Comparison
 from sb3_vac.experiments.compare.worker import Failure
-from sb3_vac.experiments.cores import usable_cores
 
 
 def compare(request: Request, command: str) -> tuple[Comparison, Path]:

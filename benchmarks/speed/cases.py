@@ -22,8 +22,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.envs import FakeImageEnv
 from stable_baselines3.common.logger import Logger
 
-from sb3_vac.experiments.speed import pendulum
-from sb3_vac.experiments.speed.timing import Seconds, Timer, timer
+from benchmarks.speed import pendulum
+from benchmarks.speed.timing import Seconds, Timer, timer
 from sb3_vac.kernels.jit import aligned
 from sb3_vac.kernels.matmul import matmul, new_panel
 from sb3_vac.vac import VAC
@@ -165,7 +165,7 @@ def _rltools(function: str, *arguments: Any) -> Seconds:
     command = [
         sys.executable,
         "-m",
-        "sb3_vac.experiments.speed.rltools_sac",
+        "benchmarks.speed.rltools_sac",
         json.dumps([function, *arguments]),
     ]
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 import torch as th
 
-from sb3_vac.cli import benchmark, main
-from sb3_vac.experiments.speed import pendulum
-from sb3_vac.experiments.speed.cases import CASES
-from sb3_vac.experiments.speed.timing import Seconds, take_turns
+from benchmarks.speed import pendulum, training
+from benchmarks.speed.cases import CASES
+from benchmarks.speed.timing import Seconds, take_turns
 
 
 def test_the_ratio_is_the_median_of_turns_taken_back_to_back():
@@ -20,7 +19,7 @@ def test_the_ratio_is_the_median_of_turns_taken_back_to_back():
 
 def test_the_command_prints_a_row_a_case_and_gives_the_threads_back(capsys):
     threads = th.get_num_threads()
-    assert main(["benchmark", "--only", "predict", "products", "--repeats", "1"]) == 0
+    assert training.main(["--only", "predict", "products", "--repeats", "1"]) == 0
     printed = capsys.readouterr().out
     for name, unit in (("predict", "speed"), ("products", "time")):
         assert re.search(
@@ -30,9 +29,9 @@ def test_the_command_prints_a_row_a_case_and_gives_the_threads_back(capsys):
 
 
 def test_a_case_without_its_package_is_refused_with_the_remedy(capsys, monkeypatch):
-    monkeypatch.setattr(benchmark, "find_spec", lambda _: None)
+    monkeypatch.setattr(training, "find_spec", lambda _: None)
     with pytest.raises(SystemExit):
-        main(["benchmark", "--only", "sbx-dqn64"])
+        training.main(["--only", "sbx-dqn64"])
     assert 'pip install "sbx-rl"' in capsys.readouterr().err
 
 

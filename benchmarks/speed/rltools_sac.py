@@ -13,7 +13,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from sb3_vac.experiments.speed.pendulum import ENV, Race
+from benchmarks.speed.pendulum import ENV, Race
 
 _WARM_UP_STEPS = 200  # past its first updates
 

@@ -1,4 +1,4 @@
-"""`sb3-vac benchmark`: VAC's speed beside its yardsticks, as ratios within one run."""
+"""VAC's speed beside SB3, SBX and RLtools, as ratios within one run."""
 
 import argparse
 import math
@@ -9,16 +9,16 @@ from importlib.util import find_spec
 
 import torch as th
 
+from benchmarks.speed.cases import CASES, Case
+from benchmarks.speed.timing import on_cores, take_turns
 from sb3_vac.cli.text import show
-from sb3_vac.experiments.cores import usable_cores
-from sb3_vac.experiments.speed.cases import CASES, Case
-from sb3_vac.experiments.speed.timing import on_cores, take_turns
+from sb3_vac.experiments import usable_cores
 
 _PACKAGES = {"sbx": "sbx-rl", "rltools": "rltools", "mujoco": "gymnasium[mujoco]"}
 
 
 def main(argv: Sequence[str]) -> int:
-    parser = argparse.ArgumentParser(prog="sb3-vac benchmark", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed.training", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(CASES), metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--repeats", type=int, default=7, help="turns for each side (default: 7)")
     args = parser.parse_args(argv)
@@ -61,3 +61,7 @@ def _obstacle(case: Case) -> str:
         return f"{case.cores} cores"
     missing = [f'"{_PACKAGES[module]}"' for module in case.needs if find_spec(module) is None]
     return f"`pip install {' '.join(missing)}`" if missing else ""
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

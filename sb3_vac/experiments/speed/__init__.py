@@ -1,1 +1,0 @@
-"""VAC's speed beside its yardsticks, as ratios within one run."""
