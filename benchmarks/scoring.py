@@ -18,7 +18,7 @@ def mean_return(env: str | Callable[[], gym.Env], episodes: int = 20) -> Callabl
         envs = make_vec_env(
             lambda: gym.make(env) if isinstance(env, str) else env(), n_envs=min(episodes, 20)
         )
-        return float(np.mean(episode_returns(model, envs, 10_000, episodes, max_steps=2000)))
+        return float(np.mean(episode_returns(model, envs, 10_000, episodes, max_steps=3000)))
 
     return score
 

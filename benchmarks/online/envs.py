@@ -109,3 +109,41 @@ class Glitch(gym.ObservationWrapper):
     def observation(self, observation: np.ndarray) -> np.ndarray:
         self.count += 1
         return np.full_like(observation, 9999) if self.count == 50 else observation
+
+
+class Stepped(gym.ActionWrapper):
+    """A `Box` action of one number as a choice among five evenly spaced values."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        self._values = np.linspace(env.action_space.low, env.action_space.high, 5, dtype=np.float32)
+        self.action_space = gym.spaces.Discrete(5)
+
+    def action(self, action: int) -> np.ndarray:
+        return self._values[action]
+
+
+class Inventory(gym.Env):
+    """A shop's stock over 100 days. An order of 0 to 9 units takes two days, and demand has a weekly cycle.
+
+    A sale earns 3. A unit costs 1, and 0.1 for each night on the shelf. Any order costs 2 besides.
+    """
+
+    observation_space, action_space = Box(-1, 60, (5,)), gym.spaces.Discrete(10)
+
+    def observe(self) -> np.ndarray:
+        angle = 2 * np.pi * self.day / 7
+        return np.float32([self.stock, *self.orders, np.sin(angle), np.cos(angle)])
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        super().reset(seed=seed)
+        self.stock, self.orders, self.day = 5, [0, 0], 0
+        return self.observe(), {}
+
+    def step(self, action: int) -> Any:
+        self.stock = min(self.stock + self.orders.pop(0), 60)
+        self.orders.append(int(action))
+        sold = min(self.stock, self.np_random.poisson(3 + 2 * np.sin(2 * np.pi * self.day / 7)))
+        self.stock, self.day = self.stock - sold, self.day + 1
+        reward = 3 * sold - action - 2 * (action > 0) - 0.1 * self.stock
+        return self.observe(), float(reward), False, self.day == 100, {}

@@ -13,7 +13,8 @@ from stable_baselines3.common.envs import BitFlippingEnv
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
-from benchmarks.online.envs import Contexts, Drift, Fined, Glitch, in_odd_units, on_ring, ring
+from benchmarks.online.envs import Contexts, Drift, Fined, Glitch, Inventory, Stepped, in_odd_units, on_ring, ring
+from benchmarks.online.suites import ControlSuite, minatar, minigrid
 from benchmarks.scoring import mean_return, value_gap
 from sb3_vac.finite import FiniteMDP, solve_exact
 
@@ -129,6 +130,13 @@ ROBOTS = {
     "ant": "Ant-v4",
     "humanoid": "Humanoid-v4",
 }
+# The defaults were tuned on the first twelve.
+CONTROL = (
+    *("acrobot-swingup", "cartpole-swingup_sparse", "cheetah-run", "finger-spin", "finger-turn_hard"),
+    *("fish-swim", "hopper-hop", "hopper-stand", "pendulum-swingup", "quadruped-walk", "reacher-hard"),
+    "walker-run",
+)
+HELD_OUT = ("cartpole-balance_sparse", "finger-turn_easy", "quadruped-run", "reacher-easy", "walker-walk")
 SMALL_CIRCLE = partial(gym.make, "vac/Circle-v0", n=5)
 HER = {"policy": "MultiInputPolicy", "replay_buffer_class": HerReplayBuffer, "buffer_size": 50_000}
 TASKS = {
@@ -138,6 +146,13 @@ TASKS = {
     "cartpole-x100": scaled_cartpole(100),
     "acrobot": plain("Acrobot-v1", 30_000),
     "lunarlander": plain("LunarLander-v3", 150_000, looks=2),
+    "mountaincar": plain("MountainCar-v0", 40_000),
+    "breakout": played(partial(minatar, "breakout"), 100_000, looks=2),
+    "freeway": played(partial(minatar, "freeway"), 100_000, episodes=5, looks=2),
+    "doorkey": played(partial(minigrid, "MiniGrid-DoorKey-6x6-v0"), 50_000, looks=2),
+    "inventory": played(Inventory, 30_000, episodes=100, looks=2),
+    "stepped-pendulum": played(lambda: Stepped(gym.make("Pendulum-v1")), 15_000, episodes=100, looks=2),
+    **{name: played(partial(ControlSuite, name), 50_000, 10, looks=1) for name in (*CONTROL, *HELD_OUT)},
     **{name: finite(env, 50_000) for name, env in OURS.items()},
     "contexts": Task(Contexts, 5_000, contexts_right, {}),
     **{f"table-{name}": finite(env, 200_000, policy="TabularPolicy") for name, env in OURS.items()},
