@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import vac_envs  # noqa: F401  (registers vac/Circle-v0 and vac/Grid-v0)
-from sb3_vac import _moved  # noqa: F401
 
 if TYPE_CHECKING:
     from sb3_vac.baselines import NPG, DiscreteSAC

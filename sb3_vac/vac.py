@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -13,8 +14,9 @@ from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 
 from sb3_vac.common.algorithm import kept_by
+from sb3_vac.common.buffers import sample_observations
 from sb3_vac.common.online import OnlineAlgorithm
-from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number
+from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number, scheduled
 from sb3_vac.inputs.spaces import CATEGORICAL, Categories
 from sb3_vac.inputs.spaces.actions import MixedSpace, own_actions
 from sb3_vac.objective import RESIDUAL_MODES
@@ -23,8 +25,15 @@ from sb3_vac.offline.learn import fitting
 from sb3_vac.policies import MlpPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.batch import Batch
+from sb3_vac.replay.novelty import Novelty
 from sb3_vac.settings import defaults
-from sb3_vac.settings.declared import BACKENDS, check_entropy, check_schedule_or_auto
+from sb3_vac.settings.declared import (
+    BACKENDS,
+    check_entropy,
+    check_schedule,
+    check_schedule_or_auto,
+    check_share_or_auto,
+)
 from sb3_vac.settings.resolving import setting
 from sb3_vac.updates.autograd.updater import AutogradUpdater
 from sb3_vac.updates.compiled.eligibility import why_not_compiled
@@ -65,7 +74,10 @@ class VAC(OnlineAlgorithm):
     :param exploration_repeat: hold each random action for 1 to this many steps
     :param formulation: "q", or "v" for the paper's appendix
     :param v_baseline: with `formulation="v"`, weight V(s) by the importance ratio too; on unless False
-    :param pessimism: where between their mean (0) and their minimum (1) two critics are read
+    :param pessimism: where between their mean (0) and their minimum (1) two critics are read. "auto" is
+        (1 + `termination_share`) / 2.
+    :param novelty_coef: a number or a schedule: the bonus for reaching a rarely seen state, in spreads of the
+        returns. It joins the rewards of minibatches alone, times 1 − `termination_share`.
     :param policy_delay: critic updates for each update of the actor
     :param recency: sample recent transitions more often
     :param backend: "auto" takes the compiled kernels where they apply; "autograd" or "compiled" forces one
@@ -85,7 +97,8 @@ class VAC(OnlineAlgorithm):
     actor_update: str = setting(check_choice, choices=("auto", "gradient", "natural"))
     train_start_states: bool = setting(check_flag)
     v_baseline: bool | None = setting(check_flag, optional=True)
-    pessimism: float = setting(check_number, maximum=1)
+    pessimism: float | str = setting(check_share_or_auto)
+    novelty_coef: float | Schedule = setting(check_schedule)
     policy_delay: int = setting(check_integer, minimum=1)
     recency: bool = setting(check_flag)
     backend: str = setting(check_choice, choices=BACKENDS)
@@ -123,7 +136,8 @@ class VAC(OnlineAlgorithm):
         exploration_repeat: int | None = None,
         formulation: str = "q",
         v_baseline: bool | None = None,
-        pessimism: float | None = None,
+        pessimism: float | str | None = None,
+        novelty_coef: float | Schedule | None = None,
         policy_delay: int | None = None,
         recency: bool | None = None,
         backend: str = "auto",
@@ -206,8 +220,12 @@ class VAC(OnlineAlgorithm):
                 "pessimism needs two critics. Pass policy_kwargs=dict(n_critics=2), or leave it out."
             )
 
+    def _setup_model(self) -> None:
+        super()._setup_model()
+        self._novelty = Novelty(self.policy.observation_space, self._rng)
+
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "objective_weights"]
+        return [*super()._excluded_save_params(), "objective_weights", "_novelty"]
 
     def _why_not_compiled(self) -> str | None:
         return why_not_compiled(self.policy)
@@ -225,6 +243,21 @@ class VAC(OnlineAlgorithm):
             share = stable_share(self.policy, batches, self.gamma, beta * self._paper_step)
             self._set_learning_rates(rate * share, actor_rate * (1 if self.actor_learning_rate else share))
 
+    def _add_novelty(self, batch: Batch) -> None:
+        coef = scheduled("novelty_coef", self.novelty_coef, self._progress_for(self.novelty_coef))
+        coef *= (1 - self.termination_share) * (not self._offline)
+        self.logger.record("train/novelty_coef", coef)
+        if not coef:
+            return
+        sample = partial(sample_observations, self._buffer, self._vec_normalize_env, self._rng)
+        self._novelty.follow(self._stored_rows(), self._clock.steps, sample, self.policy.encode)
+        # The last state of an n-step return stands for all its steps, and a terminal one has no bonus.
+        size = coef * self.policy.return_scale * self.n_steps * batch.discounts
+        bonus = size * self._novelty.bonus(batch.next_observations)
+        batch.rewards = batch.rewards + bonus
+        if batch.second_rewards is not None:
+            batch.second_rewards = batch.second_rewards + bonus
+
     def train(self, gradient_steps: int, batch_size: int = 128) -> None:
         """Take `gradient_steps` steps on minibatches from the replay buffer."""
         if gradient_steps < 1:
@@ -237,15 +270,17 @@ class VAC(OnlineAlgorithm):
                 batches.reward_size, len(batches.rewards), batches.rewards, batches.discounts
             )
             scale = policy.reward_scale
-            beta, ent_coef = weights.beta_and_ent_coef(settings, scale, self._current_progress_remaining)
+            beta, ent_coef = weights.beta_and_ent_coef(settings, policy, self._current_progress_remaining)
             policy.set_least_value_unit(weights.least_value_unit(settings, beta, ent_coef))
             self._limit_paper_step(batches, beta, *rates)
+            self._add_novelty(batches)
             coefficients = weights.coefficients(
                 settings,
                 beta,
                 ent_coef,
                 scale,
                 policy.value_unit,
+                pessimism=(1 + self.termination_share) / 2 if self.pessimism == "auto" else self.pessimism,
                 conservatism=self._conservatism,
                 updates_done=self._n_updates,
             )

@@ -3,7 +3,6 @@
 from importlib import import_module
 
 import pytest
-
 from sb3_vac._moved import MOVED
 
 

@@ -13,7 +13,17 @@ from stable_baselines3.common.envs import BitFlippingEnv
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
-from benchmarks.online.envs import Contexts, Drift, Fined, Glitch, Inventory, Stepped, in_odd_units, on_ring, ring
+from benchmarks.online.envs import (
+    Contexts,
+    Drift,
+    Fined,
+    Glitch,
+    Inventory,
+    Stepped,
+    in_odd_units,
+    on_ring,
+    ring,
+)
 from benchmarks.online.suites import ControlSuite, minatar, minigrid
 from benchmarks.scoring import mean_return, value_gap
 from sb3_vac.finite import FiniteMDP, solve_exact

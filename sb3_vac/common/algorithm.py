@@ -53,18 +53,17 @@ from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.stored import Rows
 from sb3_vac.saving.models import (
-    allowing_numpy_rates,
     check_saved_by,
-    lacks_batch_norm,
+    is_legacy,
+    names_of_format,
     read_parameters,
     saved_attributes,
     saving,
 )
 from sb3_vac.settings.declared import Configurable
-from sb3_vac.settings.resolving import GENERATIONS
-from sb3_vac.settings.schedules import LinearDecay
+from sb3_vac.settings.schedules import LinearDecay, RunClock
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SelfAlgorithm = TypeVar("SelfAlgorithm", bound="ActorCriticAlgorithm")
 _SB3_ARGUMENTS = inspect.signature(OffPolicyAlgorithm.__init__).parameters.keys() - {"self", "policy", "env"}
 # The values of the shared settings that an algorithm does not offer.
@@ -106,7 +105,6 @@ class ActorCriticAlgorithm(Configurable):
     policy: VACPolicy
     backend = "autograd"
     _updates_owed = 0.0  # the fraction that `replay_ratio` carries over
-    _run_start, _run_progress = 0, 1.0  # what `LinearDecay` follows
     _updater: Any = None
     _collector: Collector | None = None
     _most_rows: int = kept_by("_rates", "most_rows")
@@ -131,7 +129,7 @@ class ActorCriticAlgorithm(Configurable):
             spare_rendering(self.env)
         own = _NOT_OFFERED | {name: arguments[name] for name in self._declared if name in arguments}
         self.__dict__.update({name: value for name, value in own.items() if name not in shared})
-        self.format_version, self._generation, self._defaulted = FORMAT_VERSION, max(GENERATIONS), {}
+        self.format_version, self._defaulted, self._clock = FORMAT_VERSION, {}, RunClock()
         self._periodic, self._step_unstored, self._spaces_are_loose = False, False, False
         self._not_offered = sorted(_NOT_OFFERED.keys() - arguments.keys())
         self._logger = Logger(None, [])  # so that `train` works before any `learn`
@@ -159,16 +157,17 @@ class ActorCriticAlgorithm(Configurable):
 
     def _setup_model(self) -> None:
         check_format_version("model", self.format_version, FORMAT_VERSION)
-        check_format_version("model", self._generation, max(GENERATIONS))
         if not hasattr(self, "observation_space"):
             raise ValueError(
                 f"{type(self).__name__} needs an env. VAC.from_spaces builds a model without one."
             )
-        self._setup_settings(self.format_version)
+        if is_legacy(vars(self)):
+            from sb3_vac.saving import legacy
+
+            legacy.migrate(self, self.__dict__.pop("_old_weights"))
+        self._setup_settings()
         for name in self.__dict__.keys() & set(self._progress_names):
             setattr(self, name, self.__dict__.pop(name))
-        if self.format_version == 1 and self._n_updates:
-            self._most_rows = min(self.num_timesteps, self.buffer_size)
         self.format_version = FORMAT_VERSION
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
@@ -226,10 +225,13 @@ class ActorCriticAlgorithm(Configurable):
             self.settings, *spaces_, self.env, self.n_envs, self._periodic, self._masked, self.policy.memory
         )
 
+    def _takes_policy_defaults(self) -> bool:
+        """A subclass with a constructor of its own may set them itself, or not take them."""
+        return self.policy_class.__init__ in (MlpPolicy.__init__, TabularPolicy.__init__)
+
     def _make_policy(self) -> VACPolicy:
         kwargs = dict(self.policy_kwargs)
-        # A subclass with a constructor of its own may set these itself, or not take them.
-        if self.policy_class.__init__ in (MlpPolicy.__init__, TabularPolicy.__init__):
+        if self._takes_policy_defaults():
             kwargs = deepcopy(self.settings.defaults["policy_defaults"]) | kwargs
         if self.formulation == "v":
             kwargs["formulation"] = "v"
@@ -274,23 +276,20 @@ class ActorCriticAlgorithm(Configurable):
 
     # ---- training
 
-    def _start_run(self, reset_num_timesteps: bool) -> None:
+    def _start_run(self, length: int, reset_num_timesteps: bool) -> None:
         """A run that was cut short, as a checkpoint's is, goes on. After a finished one a new one begins."""
-        if reset_num_timesteps:
-            self._run_start = 0
-        elif self.num_timesteps >= self._total_timesteps:
-            self._run_start = self.num_timesteps
+        if reset_num_timesteps or self.num_timesteps >= self._total_timesteps:
+            start, adds = 0 if reset_num_timesteps else self.num_timesteps, self._clock.steps > 0
+            self._clock.begin(start, length, adds or not reset_num_timesteps, self.settings["decay_steps"])
 
     def _note_run_progress(self) -> None:
         """Before each rollout: after it, a call of a few steps would be at its end."""
-        self._run_progress = 1 - (self.num_timesteps - self._run_start) / (
-            self._total_timesteps - self._run_start
-        )
+        self._clock.update(self.num_timesteps, self._total_timesteps, self.settings["decay_steps"])
 
     def _progress_for(self, schedule: Any) -> float:
         """The progress remaining, as `schedule` counts it."""
         by_run = isinstance(getattr(schedule, "value_schedule", schedule), LinearDecay)
-        return self._run_progress if by_run else self._current_progress_remaining
+        return self._clock.remaining if by_run else self._current_progress_remaining
 
     def _optimizers(self) -> list[th.optim.Optimizer]:
         """The actor's is the last."""
@@ -475,14 +474,8 @@ class ActorCriticAlgorithm(Configurable):
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
     ) -> None:
-        """SB3's. The tensors are copied to the model's device.
-
-        A model that has batch norm only by default gives it up for a whole policy that has none.
-        """
+        """SB3's. The tensors are copied to the model's device."""
         parameters, progress = read_parameters(load_path_or_dict)
-        by_default = self.policy.critic.batch_norms and "batch_norm" not in self.policy_kwargs
-        if by_default and lacks_batch_norm(parameters.get("policy", {})):
-            self.rebuild_policy(batch_norm=False)
         super().set_parameters(parameters, exact_match)
         for name in progress.keys() & set(self._progress_names):
             setattr(self, name, progress[name])
@@ -564,12 +557,14 @@ class ActorCriticAlgorithm(Configurable):
         **kwargs: Any,
     ) -> SelfAlgorithm:
         """SB3's `load`. Settings in `kwargs` count as given, and the defaults follow them."""
-        check_saved_by(cls._algorithm, saved_attributes(path))
+        check_saved_by(cls._algorithm, saved := saved_attributes(path))
         # SB3 would put every saved tensor on the device, and some devices have no float64.
         arguments = cls._load_arguments(kwargs | {"device": device}, custom_objects or ())
         arguments["_auto_device"] = device == "auto"
         options = "cpu", custom_objects, print_system_info, force_reset
-        with allowing_numpy_rates():
+        if is_legacy(saved):
+            arguments["_old_weights"] = read_parameters(path)[0]["policy"]
+        with names_of_format(saved):
             try:
                 model = super().load(path, env, *options, **arguments)
             except ValueError as error:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer, ReplayBuffer
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_vac.common.envs import same_but_for_bounds
 from sb3_vac.inputs.checks import all_finite
@@ -16,6 +16,7 @@ from sb3_vac.inputs.spaces import Observations, arrays, map_observations
 from sb3_vac.policies.memory import Memory
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.second_samples import MASKS_NEED_REAL_STATES
+from sb3_vac.replay.storage import take
 from sb3_vac.replay.stored import Rows, rows_of
 from sb3_vac.settings.resolving import Settings
 
@@ -115,8 +116,6 @@ class BufferRecipe:
             sampling["cut_at_random"] = (
                 self.settings["cut_at_random"] and self.settings["behavior"] != "uniform"
             )
-            if sampling["second_sample"] == "auto":
-                sampling["second_sample"] = self.settings.defaults.get("auto_second_sample", "auto")
             buffer.configure(**sampling)
         elif isinstance(buffer, NStepReplayBuffer) and "n_steps" in kwargs:
             buffer.n_steps, buffer.gamma = kwargs["n_steps"], kwargs["gamma"]
@@ -200,3 +199,14 @@ def stored_observations(buffer: ReplayBuffer) -> Iterator[Observations]:
     history = buffer.followed_history()
     for first in range(0, buffer.filled, 8192):
         yield history.features(buffer, np.arange(first, min(first + 8192, buffer.filled)))
+
+
+def sample_observations(
+    buffer: ReplayBuffer, env: VecNormalize | None, rng: np.random.Generator, count: int
+) -> Observations:
+    """So many different rows' observations, drawn evenly, as the policy sees them."""
+    slots = rng.choice(buffer.size() * buffer.n_envs, count, replace=False, shuffle=False)
+    if isinstance(buffer, BFFReplayBuffer) and buffer.history is not None:
+        return buffer.followed_history().features(buffer, slots)
+    observations = take(buffer.observations, slots)
+    return observations if env is None else env.normalize_obs(observations)

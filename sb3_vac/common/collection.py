@@ -54,7 +54,7 @@ class Collector:
             self._explorer.end_episode(env)
 
     def act(
-        self, observations: Any, share: float, repeat: int, noise: ActionNoise | None
+        self, observations: Any, share: float, repeat: int, slow: float, noise: ActionNoise | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The next actions, as the env takes them and as a buffer stores them. See `Explorer.act`."""
         if self.masked and self._masks is None:
@@ -63,7 +63,7 @@ class Collector:
         if (memory := self._memory) is not None:
             self._stack = memory.stack(memory.encoder.encode(observations), self._state)
             self.features = memory.features(self._stack)
-        chosen = self._explorer.act(self._outputs, share, repeat, self._masks)
+        chosen = self._explorer.act(self._outputs, share, repeat, slow, self._masks)
         if self._with_probs:
             self._probs = self._explorer.behavior_probs(chosen, share, self._masks)
         if noise is not None:

@@ -25,6 +25,30 @@ def _draw(logits: list[float], uniform: float) -> int:
     return bisect(totals, uniform * totals[-1], hi=len(totals) - 1)
 
 
+class ColoredNoise:
+    """Standard normal numbers that are correlated from step to step. Independent pushes would cancel out.
+
+    Each is a sum of white noise and of two processes that forget in 3 and in 12 steps.
+    """
+
+    _KEPT = np.exp(-1 / np.array([3.0, 12.0]))[:, None, None]
+    _RENEWED = np.sqrt(1 - _KEPT**2)
+
+    def __init__(self, shape: tuple[int, int], rng: np.random.Generator) -> None:
+        self._shape, self._rng = shape, rng
+        self._processes: np.ndarray | None = None
+
+    def draw(self, slow: float) -> np.ndarray:
+        """:param slow: the two processes' share of the variance"""
+        if not slow:
+            return self._rng.standard_normal(self._shape)
+        fresh = self._rng.standard_normal((3, *self._shape))
+        if self._processes is not None:
+            fresh[1:] = self._KEPT * self._processes + self._RENEWED * fresh[1:]
+        self._processes = fresh[1:]
+        return math.sqrt(1 - slow) * fresh[0] + math.sqrt(slow / 2) * (fresh[1] + fresh[2])
+
+
 class Explorer:
     """Samples the actor, and for a share of the steps holds a uniformly drawn action instead.
 
@@ -35,6 +59,7 @@ class Explorer:
         self._actions, self._n_envs, self._rng = actions, n_envs, rng
         self._held: dict[int, tuple[np.ndarray, int]] = {}  # env: its action, and the steps left
         self._outputs: np.ndarray | None = None
+        self._noise = ColoredNoise((n_envs, actions.noise_width), rng)
         self.random: Sequence[int] = ()  # the envs whose last action was a random one
         one_choice = isinstance(actions, CategoricalActions) and len(actions.sizes) == 1
         self._is_tiny = n_envs == 1 and one_choice and actions.width < 32
@@ -43,13 +68,19 @@ class Explorer:
         self._held.pop(env, None)
 
     def act(
-        self, outputs: Callable[[], np.ndarray], share: float, repeat: int, masks: np.ndarray | None
+        self,
+        outputs: Callable[[], np.ndarray],
+        share: float,
+        repeat: int,
+        slow: float,
+        masks: np.ndarray | None,
     ) -> np.ndarray:
         """A choice of the action head for each env.
 
         :param outputs: gives the actor's outputs; not called when `share` is 1
         :param share: the share of steps that take a random action
         :param repeat: a random action is held for 1 to this many steps
+        :param slow: the share of the actor's noise, in variance, that outlasts a step
         """
         self.random = range(self._n_envs if share >= 1 else 0)
         if share >= 1:
@@ -58,12 +89,12 @@ class Explorer:
                 return chosen
         else:
             raw = self._outputs = outputs()
-            if self._is_tiny and masks is None:
+            if self._is_tiny and masks is None and not slow:
                 chosen = np.array([[_draw(raw.tolist()[0], self._rng.random())]])
             elif not all_finite(raw):
                 raise ValueError(BAD_ACTOR)
             else:
-                chosen = self._actions.select(raw, self._actions.noise(len(raw), self._rng), masks)
+                chosen = self._actions.select(raw, self._actions.from_normal(self._noise.draw(slow)), masks)
         if share > 0 or self._held:
             self._explore(chosen, share, repeat, masks)
         return chosen

@@ -26,7 +26,7 @@ def loop_on_buffer(
     """Callbacks and schedules work as in `learn()`."""
     # Where no callback needs each step, one `train()` takes several. Schedules still move in 100 steps.
     together = 1 if callback else min(max(gradient_steps // 100, 1), 50)
-    model._start_run(reset_num_timesteps)
+    model._start_run(gradient_steps, reset_num_timesteps)
     if reset_num_timesteps:
         model.num_timesteps = 0
     model._num_timesteps_at_start, model.start_time = model.num_timesteps, time.time_ns()

@@ -30,6 +30,8 @@ SelfOnline = TypeVar("SelfOnline", bound="OnlineAlgorithm")
 class OnlineAlgorithm(ActorCriticAlgorithm):
     """An algorithm that collects its own transitions. Internal; subclasses supply `train`."""
 
+    _episodes_ended = _episodes_terminated = 0
+
     def learn(
         self: SelfOnline,
         total_timesteps: int,
@@ -110,7 +112,7 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
             self._most_rows = max(self._most_rows, seen)
         self._rates.start_run(self._stored_rows())
         self._sampler.start_run()
-        self._start_run(reset_num_timesteps)
+        self._start_run(total_timesteps, reset_num_timesteps)
         started = super()._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
@@ -194,19 +196,28 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
                 self._last_original_obs = self._vec_normalize_env.get_original_obs()
             self._take_first_observation()
         share = self.exploration_eps
-        if self.num_timesteps < learning_starts or self.behavior == "uniform" or self._in_random_episodes():
+        warming_up = self.num_timesteps < learning_starts or self._experience < self.settings["random_steps"]
+        if warming_up or self.behavior == "uniform":
             share = 1.0
         elif callable(share):
             share = scheduled("exploration_eps", share, self._progress_for(share), maximum=1)
         self.logger.record("rollout/exploration_rate", share)
-        actions = self._collector.act(self._last_obs, share, self.exploration_repeat, action_noise)
+        slow = self.settings["slow_noise"] * (
+            1 - self.settings.defaults.get("whiten", 0) * self.termination_share
+        )
+        actions = self._collector.act(self._last_obs, share, self.exploration_repeat, slow, action_noise)
         self._step_unstored = True
         return actions
 
-    def _in_random_episodes(self) -> bool:
-        """Whether the default exploration is still in its first episodes, which go on after updates begin."""
-        episodes, steps = self.settings.defaults.get("random_episodes", (0, 0))
-        return self._episode_num < episodes and max(self.num_timesteps, self._most_rows) < steps
+    @property
+    def _experience(self) -> int:
+        """The transitions that the model has collected, or has trained on at a time."""
+        return max(self._clock.steps, self._most_rows)
+
+    @property
+    def termination_share(self) -> float:
+        """The share of the model's episodes that terminated, as against being cut off by a time limit."""
+        return self._episodes_terminated / max(self._episodes_ended, 1)
 
     def _store_transition(
         self,
@@ -224,4 +235,8 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         seen = self._collector.features if self.history else previous
         self.policy.observe(seen, len(dones), scaled_parts(normalizer))
         self._last_obs, self._last_original_obs = following
+        self._clock.steps += len(dones)
+        for env in dones.nonzero()[0].tolist():
+            self._episodes_ended += 1
+            self._episodes_terminated += not infos[env].get("TimeLimit.truncated", False)
         self._step_unstored = False

@@ -8,6 +8,7 @@ from sb3_vac.kernels.jit import Floats, Ints, Step
 
 _ZERO, _ONE, _NO_FLOOR = np.float32(0), np.float32(1), np.float32(-np.inf)
 LAYER_NORM_EPS = 1e-5
+CONSTANT_INPUT = 3.0  # saved policies rely on it
 _EPS = np.float32(LAYER_NORM_EPS)
 
 

@@ -23,6 +23,7 @@ class Layer(NamedTuple):
     parameter: float = 0.0  # of that activation
     statistics: Any = None  # of a batch norm
     unit_weights: bool = False
+    constant: bool = False  # the last of `inputs` is `layers.CONSTANT_INPUT`
     terms: Any = None  # the basis and the own scale of a `CombinationStage`
 
 
@@ -31,10 +32,13 @@ class Inputs(NamedTuple):
 
     indices: np.ndarray
     dense: np.ndarray
+    with_constant: np.ndarray  # the same memory as `dense`, and one more column
 
     @classmethod
     def zeros(cls, rows: int, ones: int, width: int) -> "Inputs":
-        return cls(np.zeros((rows, ones), np.int64), aligned(rows, width))
+        padded = aligned(rows, width + 1)
+        padded[:, -1] = layers.CONSTANT_INPUT
+        return cls(np.zeros((rows, ones), np.int64), padded[:, :-1], padded)
 
 
 class Stage:
@@ -166,7 +170,8 @@ class MlpPlanner:
     """
 
     def __init__(self, network: list[Layer], state: np.ndarray, inputs: Inputs, lanes: int = 1) -> None:
-        self._indices, x, self._stages = inputs.indices, inputs.dense, []
+        x = inputs.with_constant if network[0].constant else inputs.dense
+        self._indices, self._stages = inputs.indices, []
         for layer in network:
             self._stages.append(layer.stage(layer, state, x))
             x = self._stages[-1].y
@@ -212,7 +217,10 @@ class MlpPlanner:
     def input_gradients(self, rows: slice, target: np.ndarray) -> Call:
         """After `backward`: the gradients in the last inputs, as many as `target` has columns."""
         first = self._stages[0]
-        return matmul(first.d_z[rows], first.weight[:, -target.shape[1] :], target, self._panels[0])
+        stop = first.layer.inputs - first.layer.constant
+        return matmul(
+            first.d_z[rows], first.weight[:, stop - target.shape[1] : stop], target, self._panels[0]
+        )
 
     def gradients(self, count: int, lane: int = 0) -> list[Call]:
         """After `backward`: a lane's part of the parameters' gradients, from the first `count` rows."""
@@ -237,6 +245,3 @@ class MlpPlanner:
     def after_step(self, rows: int) -> list[Call]:
         """What follows Adam's step on a training pass of this many rows."""
         return [call for stage in self._stages for call in stage.after_step(rows)]
-
-
-Passes = MlpPlanner  # its released name

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import torch as th
 from gymnasium import spaces
+from scipy.special import log_ndtr
 from torch.nn import functional as F
 
 from sb3_vac.inputs.spaces import Categories
 
 LOG_STD_MIN, LOG_STD_MAX = -10.0, 2.0
-# The smooth log σ is MIDDLE + RANGE · tanh(x − SHIFT). It lies between −5 and 2, and starts near −3.4.
-SMOOTH_MIDDLE, SMOOTH_RANGE, SMOOTH_SHIFT = -1.5, 3.5, 0.6
+# The smooth log σ is MIDDLE + RANGE · tanh(x + shift). It lies between −5 and 2.
+SMOOTH_MIDDLE, SMOOTH_RANGE = -1.5, 3.5
 # Finite, so that 0 · log 0 is 0 and not NaN.
 MASKED = -1e30
 
@@ -42,10 +43,11 @@ class ActionHead(ABC):
     critic_inputs: int  # that follow the observation's features
     critic_outputs: int
     mask_width = 0
+    noise_width: int  # standard normal numbers that one draw of an action takes
 
     @abstractmethod
-    def noise(self, count: int, rng: np.random.Generator | None = None) -> np.ndarray:
-        """What makes `select` draw from the distribution. Without `rng` it comes from torch's generator."""
+    def from_normal(self, normal: np.ndarray) -> np.ndarray:
+        """Rows of standard normal numbers as the noise that makes `select` draw from the distribution."""
 
     @abstractmethod
     def select(self, outputs: np.ndarray, noise: np.ndarray | None, masks: np.ndarray | None) -> np.ndarray:
@@ -105,14 +107,12 @@ class CategoricalActions(Categories, ActionHead):
     def __init__(self, space: spaces.Space) -> None:
         super().__init__(space)
         self.space, self._equal = space, len(set(self.sizes)) == 1
-        self.critic_outputs = self.mask_width = self.width
+        self.critic_outputs = self.mask_width = self.noise_width = self.width
         self._middles = (self.starts + (self.sizes - 1) / 2).astype(np.float32)
         self._radii = np.maximum((self.sizes - 1) / 2, 0.5).astype(np.float32)
 
-    def noise(self, count: int, rng: np.random.Generator | None = None) -> np.ndarray:
-        if rng is None:
-            return -np.log(th.empty(count, self.width).exponential_().numpy())
-        return rng.gumbel(size=(count, self.width))
+    def from_normal(self, normal: np.ndarray) -> np.ndarray:
+        return -np.log(-log_ndtr(normal))  # Gumbel's distribution
 
     def select(self, outputs: np.ndarray, noise: np.ndarray | None, masks: np.ndarray | None) -> np.ndarray:
         return self.best_columns(outputs if noise is None else outputs + noise, masks)
@@ -198,14 +198,19 @@ class CategoricalActions(Categories, ActionHead):
 class GaussianActions(ActionHead):
     """A diagonal Gaussian squashed into [-1, 1], and the map from there to the Box's bounds.
 
-    :param smooth_std: bound log σ by a tanh, which always passes a gradient, and not by clipping
+    :param log_std_init: log σ at an output of 0. It is then bounded by a tanh, which always passes a gradient.
+        With None it is the output itself, clipped.
     """
 
     discrete, critic_outputs = False, 1
 
-    def __init__(self, space: spaces.Box, smooth_std: bool = False) -> None:
-        self.space, self.smooth_std = space, smooth_std
-        self.dimensions = self.critic_inputs = int(np.prod(space.shape))
+    def __init__(self, space: spaces.Box, log_std_init: float | None = None) -> None:
+        self.space, self.smooth_std, self.shift = space, log_std_init is not None, 0.0
+        if log_std_init is not None:
+            if not abs(log_std_init - SMOOTH_MIDDLE) < SMOOTH_RANGE:
+                raise ValueError(f"log_std_init must lie between -5 and 2, not at {log_std_init!r}.")
+            self.shift = math.atanh((log_std_init - SMOOTH_MIDDLE) / SMOOTH_RANGE)
+        self.dimensions = self.critic_inputs = self.noise_width = int(np.prod(space.shape))
         self.width = 2 * self.dimensions  # means, then log standard deviations
         self._low, self._high = (edge.astype(np.float64).reshape(1, -1) for edge in (space.low, space.high))
         self._center, self._radius = self._low / 2 + self._high / 2, self._high / 2 - self._low / 2
@@ -214,7 +219,7 @@ class GaussianActions(ActionHead):
         """Reparametrised actions and their log-densities, from standard normal `noise`."""
         mean, log_std = outputs.chunk(2, dim=1)
         if self.smooth_std:
-            log_std = SMOOTH_MIDDLE + SMOOTH_RANGE * (log_std - SMOOTH_SHIFT).tanh()
+            log_std = SMOOTH_MIDDLE + SMOOTH_RANGE * (log_std + self.shift).tanh()
         else:
             log_std = log_std.clamp(LOG_STD_MIN, LOG_STD_MAX)
         raw = mean + log_std.exp() * noise
@@ -225,9 +230,8 @@ class GaussianActions(ActionHead):
         mean = outputs[:, : self.dimensions]
         return mean.tanh() if deterministic else self.sample(outputs, th.randn_like(mean))[0]
 
-    def noise(self, count: int, rng: np.random.Generator | None = None) -> np.ndarray:
-        shape = count, self.dimensions
-        return th.randn(shape).numpy() if rng is None else rng.standard_normal(shape)
+    def from_normal(self, normal: np.ndarray) -> np.ndarray:
+        return normal
 
     def update_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """For `count` of the actor's rows in an update."""
@@ -245,7 +249,7 @@ class GaussianActions(ActionHead):
         if noise is not None:
             log_std = outputs[:, self.dimensions :]
             if self.smooth_std:
-                log_std = SMOOTH_MIDDLE + SMOOTH_RANGE * np.tanh(log_std - SMOOTH_SHIFT)
+                log_std = SMOOTH_MIDDLE + SMOOTH_RANGE * np.tanh(log_std + self.shift)
             else:
                 log_std = np.minimum(np.maximum(log_std, LOG_STD_MIN), LOG_STD_MAX)
             raw = raw + np.exp(log_std) * noise

@@ -45,7 +45,7 @@ class VACPolicy(BasePolicy):
     With a `memory`, `observation_space` is that of its features, and all but `predict` take those.
     """
 
-    _version = 3  # the format version; torch writes it into every state dict
+    _version = 4  # the format version; torch writes it into every state dict
     actor: Head
     critic: Head
     actions: Any  # an ActionHead
@@ -53,7 +53,7 @@ class VACPolicy(BasePolicy):
     normalizer: Normalizer | None
     memory: Memory | None = None
     normalize_observations = False
-    scale_values = False
+    scale_values: bool | str = False
     batch_norm = False
 
     def __init__(
@@ -154,14 +154,17 @@ class VACPolicy(BasePolicy):
         return max(self._rewards.size, 1e-12)
 
     @property
+    def return_scale(self) -> float:
+        """About the spread of discounted returns. The reward scale until a reward has been seen."""
+        return self._rewards.return_spread or self.reward_scale
+
+    @property
     def value_unit(self) -> float:
         """The critic's outputs are values divided by this."""
         if not self.scale_values:
             return 1.0
-        scales = self._rewards
-        # Weights of unit length give outputs of about 1, so those must be whole returns.
-        by_returns = self.batch_norm and scales.return_spread > 0
-        return max(scales.return_spread if by_returns else self.reward_scale, scales.least_unit)
+        scale = self.return_scale if self.scale_values == "returns" else self.reward_scale
+        return max(scale, self._rewards.least_unit)
 
     def fix_reward_scale(self, scale: float | None) -> None:
         """Make `scale` the reward scale and the value unit, until None lets both follow the rewards again."""
@@ -175,7 +178,7 @@ class VACPolicy(BasePolicy):
         discounts: np.ndarray | None = None,
     ) -> None:
         """Take in `count` samples: the mean |r| of their first steps, and their n-step rewards."""
-        self._rewards.update(mean_size, count, rewards if self.batch_norm else None, discounts)
+        self._rewards.update(mean_size, count, rewards, discounts)
 
     def set_least_value_unit(self, size: float) -> None:
         """`size` is what the objective adds to each reward. Until the env pays, values consist of that."""
@@ -336,7 +339,8 @@ class VACPolicy(BasePolicy):
         """The action head's choices for the actor's outputs. The noise is torch's, so its seed decides."""
         actions, count = self.actions, len(outputs)
         allowed = None if masks is None else actions.check_masks(masks, count)
-        return actions.select(outputs, None if deterministic else actions.noise(count), allowed)
+        noise = None if deterministic else actions.from_normal(th.randn(count, actions.noise_width).numpy())
+        return actions.select(outputs, noise, allowed)
 
     def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
         return self.actions.to_env(scaled_action).reshape(scaled_action.shape)

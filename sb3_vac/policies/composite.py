@@ -36,7 +36,7 @@ class JointActions(CategoricalActions):
         self._strides = count // np.cumprod(self.sizes)
         self.members = np.zeros((self.width, count), np.float32)  # whether a combination has a column
         self.members[self._columns.T, np.arange(count)] = 1
-        self.critic_outputs = count
+        self.critic_outputs = self.noise_width = count
 
     @property
     def joint(self) -> CategoricalActions:
@@ -50,9 +50,6 @@ class JointActions(CategoricalActions):
 
     def combine_masks(self, masks: Any) -> Any:
         return None if masks is None else as_float(masks) @ constant(self.members, masks) == len(self.sizes)
-
-    def noise(self, count: int, rng: np.random.Generator | None = None) -> np.ndarray:
-        return self._joint.noise(count, rng)
 
     def select(self, outputs: np.ndarray, noise: np.ndarray | None, masks: np.ndarray | None) -> np.ndarray:
         return self._columns[self._joint.select(outputs, noise, self.combine_masks(masks))[:, 0]]
@@ -84,15 +81,15 @@ class MixedActions(ActionHead):
 
     discrete, critic_outputs = False, 1
 
-    def __init__(self, space: MixedSpace, smooth_std: bool = False) -> None:
+    def __init__(self, space: MixedSpace, log_std_init: float | None = None) -> None:
         self.space, self._box = space, GaussianActions(space)
         self.choices, self.amounts = (
             CategoricalActions(space.choices),
-            GaussianActions(space.amounts, smooth_std),
+            GaussianActions(space.amounts, log_std_init),
         )
         self.mask_width = count = self.choices.width
         self.width, self.dimensions = count * (1 + self.amounts.width), self.amounts.dimensions
-        self.critic_inputs = count + self.dimensions
+        self.critic_inputs = self.noise_width = count + self.dimensions
         self._dimension = dimension = np.repeat(np.arange(len(self.choices.sizes)), self.choices.sizes)
         self._values = np.arange(count) + (self.choices.starts - self.choices.offsets[:-1])[dimension]
         self._eye = np.eye(count, dtype=np.float32)
@@ -124,13 +121,14 @@ class MixedActions(ActionHead):
     def _one_hot(self, columns: np.ndarray) -> np.ndarray:
         return self._eye[columns].sum(axis=1)
 
-    def noise(self, count: int, rng: np.random.Generator | None = None) -> np.ndarray:
-        return np.hstack([self.choices.noise(count, rng), self.amounts.noise(count, rng)])
+    def from_normal(self, normal: np.ndarray) -> np.ndarray:
+        count = self.mask_width
+        return np.hstack([self.choices.from_normal(normal[:, :count]), normal[:, count:]])
 
     def update_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """What is added to the logits for `candidates`, then the noise of each candidate's amounts."""
         amounts = self.amounts.update_noise(count * self.mask_width, rng).reshape(count, -1)
-        return np.hstack([self.choices.noise(count, rng), amounts], dtype=np.float32)
+        return np.hstack([rng.gumbel(size=(count, self.mask_width)), amounts], dtype=np.float32)
 
     def select(self, outputs: np.ndarray, noise: np.ndarray | None, masks: np.ndarray | None) -> np.ndarray:
         (logits, terms), count = self.split(outputs), self.mask_width
@@ -178,12 +176,16 @@ class MixedActions(ActionHead):
         return (choices[:, : self.mask_width] <= masks).all(axis=1)
 
 
-def make_action_head(space: spaces.Space, smooth_std: bool = False, joint: bool = False) -> ActionHead:
+def make_action_head(
+    space: spaces.Space, log_std_init: float | None = None, joint: bool = False
+) -> ActionHead:
     space = flat_actions(space)
     if joint:
         if not isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary):
             raise ValueError(f"joint_actions needs several discrete dimensions, not {space}. Leave it out.")
         return JointActions(space)
     if isinstance(space, MixedSpace):
-        return MixedActions(space, smooth_std)
-    return GaussianActions(space, smooth_std) if isinstance(space, spaces.Box) else CategoricalActions(space)
+        return MixedActions(space, log_std_init)
+    return (
+        GaussianActions(space, log_std_init) if isinstance(space, spaces.Box) else CategoricalActions(space)
+    )

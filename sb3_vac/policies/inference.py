@@ -9,14 +9,16 @@ import torch as th
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
 from torch import nn
 
+from sb3_vac.kernels.layers import CONSTANT_INPUT
 from sb3_vac.policies.hooks import forward_hooks
-from sb3_vac.policies.layers import Combinations
+from sb3_vac.policies.layers import Combinations, LinearWithConstant
 
 _ZERO = np.zeros((), np.float32)
 _ACTIVATIONS: dict[type, Callable[..., Any]] = {
     nn.ReLU: lambda rows: np.maximum(rows, _ZERO, out=rows),
     nn.Tanh: lambda rows: np.tanh(rows, out=rows),
 }
+_LINEAR = (nn.Linear, LinearWithConstant)
 _FLATTENING = (FlattenExtractor, CombinedExtractor, nn.ModuleDict, nn.Flatten)
 
 
@@ -68,7 +70,7 @@ class NumpyMlp:
     @classmethod
     def of(cls, modules: nn.Module) -> "NumpyMlp | None":
         """None if `modules` holds anything else."""
-        if type(modules) is not nn.Sequential or not len(modules) or type(modules[0]) is not nn.Linear:
+        if type(modules) is not nn.Sequential or not len(modules) or type(modules[0]) not in _LINEAR:
             return None
         steps = []
         for module in modules:
@@ -79,10 +81,12 @@ class NumpyMlp:
                 steps.append(module.forward)
                 continue
             weight, bias = (view(getattr(module, name, None)) for name in ("weight", "bias"))
-            if weight is None or bias is None or type(module) not in (nn.Linear, nn.LayerNorm):
+            if weight is None or bias is None or type(module) not in (*_LINEAR, nn.LayerNorm):
                 return None
             if type(module) is nn.Linear:
                 steps.append(partial(_linear, weight.T, bias[None]))
+            elif type(module) is LinearWithConstant:
+                steps.append(partial(_linear_with_constant, weight.T[:-1], weight.T[-1], bias[None]))
             else:
                 shares = np.full((len(bias), 1), 1 / len(bias), np.float32)
                 steps.append(
@@ -104,6 +108,12 @@ def _linear(weight: np.ndarray, bias: np.ndarray, rows: np.ndarray) -> np.ndarra
         rows = weight[rows[:, 0]] if rows.shape[1] == 1 else weight[rows].sum(axis=1)
     rows += bias
     return rows
+
+
+def _linear_with_constant(
+    weight: np.ndarray, last: np.ndarray, bias: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    return _linear(weight, bias + CONSTANT_INPUT * last, rows)
 
 
 def _layer_norm(

@@ -11,7 +11,22 @@ from torch import nn
 from torch.nn import functional as F
 
 from sb3_vac.kernels.batch_norm import EPS, MOMENTUM
+from sb3_vac.kernels.layers import CONSTANT_INPUT
 from sb3_vac.policies.encoding import Lookup
+
+
+class LinearWithConstant(nn.Linear):
+    """A first layer with one more input, which is always `CONSTANT_INPUT` and whose weights start at 0.
+
+    A normalisation after the layer forgets the size of its inputs. Their size beside the constant survives.
+    """
+
+    def __init__(self, inputs: int, outputs: int, bias: bool = True) -> None:
+        super().__init__(inputs + 1, outputs, bias)
+        self.weight.data[:, -1] = 0
+
+    def forward(self, rows: th.Tensor) -> th.Tensor:
+        return super().forward(F.pad(rows, (0, 1), value=CONSTANT_INPUT))
 
 
 class BatchNorm(nn.BatchNorm1d):
@@ -113,6 +128,9 @@ class Network(Head):
         if self.lookup is None or features.shape[1] != self.lookup.width:
             return self.layers(features if actions is None else th.cat([features, actions], dim=1))
         first, *others = self.layers
+        if isinstance(first, LinearWithConstant):
+            constant = first.weight.new_full((len(features), 1), CONSTANT_INPUT)
+            actions = constant if actions is None else th.cat([actions, constant], dim=1)
         outputs = self.lookup(first, features, actions)
         for layer in others:
             outputs = layer(outputs)

@@ -1,6 +1,7 @@
 """Policies made of neural networks."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,28 +13,25 @@ from stable_baselines3.common.torch_layers import (
     CombinedExtractor,
     FlattenExtractor,
     NatureCNN,
-    create_mlp,
     get_actor_critic_arch,
 )
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
+from stable_baselines3.common.utils import get_device
 from torch import nn
 
-from sb3_vac.inputs.checks import check_flag, check_integer
+from sb3_vac.inputs.checks import check_flag, check_integer, check_number
 from sb3_vac.inputs.spaces import flatten_space, map_observations, nested_space, parts_of
 from sb3_vac.policies.actions import ActionHead
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.composite import make_action_head
 from sb3_vac.policies.encoding import LOOKUP_WIDTH, ONE_HOT, Lookup
 from sb3_vac.policies.inference import NumpyMlp, only_flattens
-from sb3_vac.policies.layers import BatchNorm, Combinations, Network
+from sb3_vac.policies.layers import BatchNorm, Combinations, LinearWithConstant, Network
 from sb3_vac.policies.normalization import Normalizer
 
 _LEAST_IMAGE_SIDE = 36  # of NatureCNN
 _PLAIN_EXTRACTORS = (FlattenExtractor, CombinedExtractor)
 _CRITIC_SCALES, _ACTOR_SCALES = (0.1, 0.03), (1.0, 1.0)  # of `Combinations`; saved policies rely on them
-# CrossQ's. With no target network the targets move at every step, and a long momentum trails behind them.
-# A short one lets more noise through, which turns a unit's weights further the more inputs it has.
-_SHORT_MOMENTUM, _MOST_INPUTS = (0.5, 0.999), 128
 
 
 class MlpPolicy(VACPolicy):
@@ -43,17 +41,23 @@ class MlpPolicy(VACPolicy):
 
     :param net_arch: hidden sizes, or `dict(pi=[...], qf=[...])`
     :param share_features_extractor: the actor reads the critic's features and does not train them
-    :param layer_norm: LayerNorm after each hidden layer of the critic; with `batch_norm`, of the actor
-    :param scale_values: the critic predicts values in a unit that follows the rewards
+    :param layer_norm: LayerNorm after each hidden layer of the critic
+    :param scale_values: the unit of the critic's outputs follows the size of the rewards (True), or the spread
+        of the "returns", which suits weights of unit length
     :param formulation: set by the algorithm
     :param normalize_observations: scale Box observations by the moments of those seen in training. Images
         and bools stay as they are. None is True, but for your own extractor, which may read flags or ids.
     :param n_critics: 1, or 2 for a second critic on the same features
-    :param batch_norm: batch normalisation in the critics, hidden weights of unit length in all networks, and
-        up to 128 features a β₁ of 0.5 for Adam
+    :param batch_norm: batch normalisation in the critics, in place of LayerNorm
     :param joint_actions: value and choose whole combinations of a MultiDiscrete's dimensions, which may then
         interact. Otherwise Q is a sum over the dimensions.
     :param history: set by the algorithm
+    :param actor_layer_norm: LayerNorm after each hidden layer of the actor
+    :param constant_input: each network has one more input, a constant. See `LinearWithConstant`.
+    :param unit_weights: each hidden unit's incoming weights keep a length of 1. See `Network`.
+    :param actor_init_scale: multiplies the initial weights of the actor's last layer
+    :param log_std_init: with Box actions, the first log σ. See `GaussianActions`.
+    :param adam_beta1: Adam's momentum, unless `optimizer_kwargs` has `betas`
     """
 
     actor: Network
@@ -74,18 +78,30 @@ class MlpPolicy(VACPolicy):
         optimizer_class: type[th.optim.Optimizer] = th.optim.Adam,
         optimizer_kwargs: dict[str, Any] | None = None,
         layer_norm: bool = True,
-        scale_values: bool = True,
+        scale_values: bool | str = True,
         formulation: str = "q",
         normalize_observations: bool | None = None,
         n_critics: int = 1,
         batch_norm: bool = False,
         joint_actions: bool = False,
         history: int = 0,
+        actor_layer_norm: bool = False,
+        constant_input: bool = False,
+        unit_weights: bool = False,
+        actor_init_scale: float = 1.0,
+        log_std_init: float | None = None,
+        adam_beta1: float = 0.9,
     ) -> None:
         # Saved policies rely on these defaults. The algorithms' own are in `sb3_vac.settings.defaults`.
-        check_flag("batch_norm", batch_norm)
-        check_flag("joint_actions", joint_actions)
-        self.batch_norm, self.joint_actions = bool(batch_norm), bool(joint_actions)
+        self.layer_norm = check_flag("layer_norm", layer_norm)
+        self.batch_norm = check_flag("batch_norm", batch_norm)
+        self.joint_actions = check_flag("joint_actions", joint_actions)
+        self.actor_layer_norm = check_flag("actor_layer_norm", actor_layer_norm)
+        self.constant_input = check_flag("constant_input", constant_input)
+        self.unit_weights = check_flag("unit_weights", unit_weights)
+        self.actor_init_scale = check_number("actor_init_scale", actor_init_scale)
+        self.adam_beta1 = check_number("adam_beta1", adam_beta1, maximum=1)
+        self.log_std_init = log_std_init
         observation_space = flatten_space(observation_space)
         if history:
             if (features_extractor_class or self._default_extractor) not in _PLAIN_EXTRACTORS:
@@ -107,8 +123,8 @@ class MlpPolicy(VACPolicy):
             optimizer_class=optimizer_class,
             optimizer_kwargs=optimizer_kwargs,
         )
-        check_flag("layer_norm", layer_norm)
-        check_flag("scale_values", scale_values)
+        if scale_values not in (True, False, "returns"):
+            raise ValueError(f"scale_values must be True, False or 'returns', not {scale_values!r}.")
         if normalize_observations is None:
             normalize_observations = self._has_stock_extractor()
         check_flag("normalize_observations", normalize_observations)
@@ -127,7 +143,6 @@ class MlpPolicy(VACPolicy):
         self.net_arch = net_arch if isinstance(net_arch, dict) else list(net_arch)
         self.activation_fn = activation_fn
         self.share_features_extractor = share_features_extractor
-        self.layer_norm = layer_norm
         self.scale_values = scale_values
         self.normalize_observations = normalize_observations
         self.n_critics = int(n_critics)
@@ -151,45 +166,45 @@ class MlpPolicy(VACPolicy):
         defaults: dict[str, Any] = {}
         if self.optimizer_class is th.optim.Adam and "foreach" not in self.optimizer_kwargs:
             defaults["fused"] = True
-        is_adam = self.optimizer_class in (th.optim.Adam, th.optim.AdamW)
-        if is_adam and self.batch_norm and self.features_dim <= _MOST_INPUTS:
-            defaults["betas"] = _SHORT_MOMENTUM
+        if self.optimizer_class in (th.optim.Adam, th.optim.AdamW):
+            defaults["betas"] = self.adam_beta1, 0.999
         return defaults
 
     def make_action_head(self, action_space: spaces.Space) -> ActionHead:
-        return make_action_head(action_space, smooth_std=self.batch_norm, joint=self.joint_actions)
+        return make_action_head(action_space, self.log_std_init, joint=self.joint_actions)
 
     def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> Network:
         """A network from `features_dim + actions.critic_inputs` inputs to `actions.critic_outputs` values.
 
         :param features_extractor: for the first critic, which trains it
         """
-        inputs, layers = self.features_dim + self.actions.critic_inputs, list[nn.Module]()
-        for size in self.critic_arch:
-            layers.append(nn.Linear(inputs, size, bias=not self.batch_norm))
-            if self.batch_norm or self.layer_norm:
-                layers.append(BatchNorm(size) if self.batch_norm else nn.LayerNorm(size))
-            layers.append(self.activation_fn())
-            inputs = size
-        layers += self._output_layers(inputs, self._critic_width, _CRITIC_SCALES)
-        return Network(layers, features_extractor, *self._lookup, self.batch_norm)
+        norm = BatchNorm if self.batch_norm else nn.LayerNorm if self.layer_norm else None
+        sizes = [self.features_dim + self.actions.critic_inputs, *self.critic_arch]
+        layers = self._hidden_layers(sizes, norm)
+        layers += self._output_layers(sizes[-1], self._critic_width, _CRITIC_SCALES)
+        return Network(layers, features_extractor, *self._lookup, self.unit_weights)
 
     def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Network:
         """A network from `features_dim` inputs to `actions.joint.width` outputs.
 
         :param features_extractor: None if it reads the critic's features
         """
-        norms: list[type[nn.Module]] = [nn.LayerNorm] if self.batch_norm and self.layer_norm else []
-        layers = create_mlp(
-            self.features_dim, 0, self.actor_arch, self.activation_fn, post_linear_modules=norms
-        )
-        last = self._output_layers(
-            [self.features_dim, *self.actor_arch][-1], self.actions.width, _ACTOR_SCALES
-        )
-        if self.batch_norm:  # its hidden units start large, and its first actions should not
-            for parameter in last[0].parameters():
-                parameter.data *= 0.1
-        return Network(layers + last, features_extractor, *self._lookup, self.batch_norm)
+        sizes = [self.features_dim, *self.actor_arch]
+        layers = self._hidden_layers(sizes, nn.LayerNorm if self.actor_layer_norm else None)
+        last = self._output_layers(sizes[-1], self.actions.width, _ACTOR_SCALES)
+        for parameter in last[0].parameters():
+            parameter.data *= self.actor_init_scale
+        return Network(layers + last, features_extractor, *self._lookup, self.unit_weights)
+
+    def _hidden_layers(self, sizes: list[int], norm: Callable[[int], nn.Module] | None) -> list[nn.Module]:
+        layers: list[nn.Module] = []
+        for inputs, outputs in pairwise(sizes):
+            linear = LinearWithConstant if self.constant_input and not layers else nn.Linear
+            layers.append(linear(inputs, outputs, bias=norm is not BatchNorm))
+            if norm is not None:
+                layers.append(norm(outputs))
+            layers.append(self.activation_fn())
+        return layers
 
     def _output_layers(self, inputs: int, outputs: int, scales: tuple[float, float]) -> list[nn.Module]:
         if not self.joint_actions:
@@ -288,11 +303,30 @@ class MlpPolicy(VACPolicy):
             "n_critics": 1,
             "batch_norm": False,
             "joint_actions": False,
+            "actor_layer_norm": False,
+            "constant_input": False,
+            "unit_weights": False,
+            "actor_init_scale": 1.0,
+            "log_std_init": None,
+            "adam_beta1": 0.9,
         }
         for name, default in defaults.items():
             if getattr(self, name) != default:
                 parameters[name] = getattr(self, name)
         return parameters if self.memory is None else parameters | {"history": self.memory.length}
+
+    @classmethod
+    def load(cls, path: str, device: th.device | str = "auto") -> "MlpPolicy":
+        """SB3's, for the files of every format."""
+        saved = th.load(path, map_location="cpu", weights_only=False)  # some devices have no float64
+        arguments, weights = saved["data"], saved["state_dict"]
+        if weights._metadata[""]["version"] < 4:
+            from sb3_vac.saving import legacy
+
+            arguments |= legacy.split_batch_norm(arguments, weights)
+        policy = cls(**arguments)
+        policy.load_state_dict(weights)
+        return policy.to(get_device(device))
 
 
 class CnnPolicy(MlpPolicy):

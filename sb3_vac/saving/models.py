@@ -5,12 +5,10 @@ import os
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch as th
 from stable_baselines3.common.save_util import load_from_zip_file, open_path
 
 from sb3_vac.saving.atomic import replacing
@@ -64,7 +62,7 @@ def read_parameters(source: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         parameters, attributes = dict(source), {}
     else:
         attributes = saved_attributes(source)
-        with allowing_numpy_rates():  # on the CPU, as some devices have no float64
+        with names_of_format(attributes):  # on the CPU, as some devices have no float64
             parameters = dict(load_from_zip_file(source, load_data=False, device="cpu")[1])
     return parameters, attributes | parameters.pop("progress", {})
 
@@ -79,12 +77,18 @@ def check_saved_by(algorithm: str, saved: dict[str, Any]) -> None:
             raise ValueError(f"This model was saved by {other}, not {algorithm}. Use {other}.load().")
 
 
-def allowing_numpy_rates() -> AbstractContextManager[Any]:
-    """Optimizers of format 2 may hold a NumPy scalar as their learning rate, which torch refuses."""
-    scalar = np.float64(0).__reduce__()[0]
-    return th.serialization.safe_globals([scalar, np.dtype, type(np.dtype("f8")), type(np.dtype("f4"))])  # type: ignore[list-item]
+def is_legacy(saved: dict[str, Any]) -> bool:
+    """Whether these are the attributes of a model that `sb3_vac.saving.legacy` has to migrate."""
+    return saved.get("format_version", 4) < 4
 
 
-def lacks_batch_norm(policy_state: dict[str, Any]) -> bool:
-    """Whether this is the state dict of a whole policy, and of one with no batch norm."""
-    return "_extra_state" in policy_state and not any(key.endswith(".running_mean") for key in policy_state)
+@contextmanager
+def names_of_format(saved: dict[str, Any]) -> Iterator[None]:
+    """Within this, a file with these attributes can be unpickled."""
+    if not is_legacy(saved):
+        yield
+        return
+    from sb3_vac.saving import legacy
+
+    with legacy.old_names():
+        yield

@@ -21,8 +21,8 @@ from sb3_vac.inputs.spaces.actions import flat_actions
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.second_samples import SECOND_SAMPLES
-from sb3_vac.settings.resolving import GENERATIONS, Setting, Settings, is_open, setting
-from sb3_vac.settings.situation import Situation
+from sb3_vac.settings import defaults
+from sb3_vac.settings.resolving import Setting, Settings, is_open, setting
 
 OR_AUTO = ", a schedule or 'auto'"
 BACKENDS = ("auto", "compiled", "autograd")
@@ -36,6 +36,10 @@ def check_schedule(name: str, value: Any, **limits: Any) -> None:
 def check_schedule_or_auto(name: str, value: Any, **limits: Any) -> None:
     if value != "auto":
         scheduled(name, value, 1.0, also=OR_AUTO, **limits)
+
+
+def check_share_or_auto(name: str, value: Any) -> float | str:
+    return value if value == "auto" else check_number(name, value, maximum=1, also=" or 'auto'")
 
 
 def _check_train_freq(name: str, value: Any) -> TrainFreq:
@@ -70,7 +74,7 @@ class Configurable(OffPolicyAlgorithm):
     _algorithm: ClassVar[str]  # whose defaults it takes
     _declared: ClassVar[dict[str, Setting]]
     _defaulted: dict[str, Any]  # saved: the None or "auto" behind each attribute that holds a default
-    _generation: int
+    _column: dict[str, Any] | None = None  # saved: the defaults that the model was built with
     _replaced_defaults: dict[str, Any] | None = None
 
     learning_rate: float | Schedule = setting(check_schedule)
@@ -142,16 +146,21 @@ class Configurable(OffPolicyAlgorithm):
     def _apply_settings(self, changed: Collection[str]) -> None:
         """Bring a built model in line with the settings that have changed, or refuse them."""
 
-    def _defaults_for(self, given: dict[str, Any]) -> dict[str, Any]:
+    def _situation(self, given: dict[str, Any]) -> defaults.Situation:
         own_buffer = issubclass(given["replay_buffer_class"] or BFFReplayBuffer, BFFReplayBuffer)
         actions = self.flat_action_space
         spaces_ = self.observation_space, getattr(actions, "amounts", actions)
-        situation = Situation(self._algorithm, self._kind, *spaces_, self.n_envs, own_buffer, given)
-        return self.choose_defaults(situation) | (self._replaced_defaults or {})
+        return defaults.Situation(self._algorithm, self._kind, *spaces_, self.n_envs, own_buffer, given)
 
-    def choose_defaults(self, situation: Situation) -> dict[str, Any]:
-        """The defaults, and the constants behind "auto". A subclass may change them."""
-        return GENERATIONS[self._generation](situation)
+    def choose_defaults(self, situation: defaults.Situation) -> dict[str, Any]:
+        """A new model's defaults, and the constants behind "auto". A subclass may change them."""
+        return defaults.choose(situation)
+
+    def _defaults_for(self, given: dict[str, Any]) -> dict[str, Any]:
+        situation = self._situation(given)
+        if self._column is None:
+            self._column = deepcopy(self.choose_defaults(situation))
+        return defaults.follow(self._column, situation) | (self._replaced_defaults or {})
 
     def _resolve(self, given: dict[str, Any], previous: Settings | None = None) -> Settings:
         self._declared["replay_buffer_class"].checked(given["replay_buffer_class"])  # the defaults read it
@@ -171,32 +180,14 @@ class Configurable(OffPolicyAlgorithm):
         defaulted = {name: value for name, value in settings.given.items() if is_open(value)}
         self.__dict__.update(settings.resolved, settings=settings, _defaulted=defaulted)
 
-    def _setup_settings(self, saved_format: int) -> None:
+    def _setup_settings(self) -> None:
         """Resolve what the constructor or `load` has left in the attributes."""
         given: dict[str, Any] = {name: self.__dict__.get(name) for name in self._declared}
-        if saved_format == 1:
-            self._generation = 1  # first, since what counts as a default depends on it
-            self._defaulted = self._infer_defaulted(given)
         overrides, replaced = self.__dict__.pop("_overrides", ({}, ()))
         given |= {name: value for name, value in self._defaulted.items() if name not in replaced} | overrides
         given["device"] = get_device(given["device"])  # the saving machine's "auto" is not kept
         self._adopt(self._resolve(given))
         self._check_settings()
-
-    def _infer_defaulted(self, saved: dict[str, Any]) -> dict[str, None]:
-        """Format 1 wrote defaults over the arguments. A value that equals its default counts as one."""
-        chosen = self._defaults_for(saved | dict.fromkeys(_PAIR))
-        same = {
-            name
-            for name in chosen.keys() & saved.keys()
-            # Schedules have no equality, and a TrainFreq is what a number became.
-            if repr(self._declared[name].checked(chosen[name])) == repr(saved[name])
-        }
-        if not same.issuperset(_PAIR):
-            same -= set(_PAIR)
-        if self.__dict__.pop("_default_n_steps", 0) is None:  # this one was recorded
-            same.discard("n_steps")
-        return dict.fromkeys(sorted(same))
 
     def _assign(self, name: str, value: Any) -> None:
         if "settings" not in self.__dict__:  # not built yet

@@ -1,10 +1,11 @@
-"""The defaults of new models. They depend on a `Situation`, never on an env's id.
+"""The defaults of new models, as one table. They follow the spaces, never an env's id or its sizes.
 
-Saved models resolve their settings again when loaded. So before a release changes a value here, copy this
-generation into a frozen module, as `format_2` is, and add it to `resolving.GENERATIONS`.
+A model saves its column of the table, so a value here can change without changing any saved model.
 """
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch as th
@@ -13,179 +14,139 @@ from stable_baselines3 import HerReplayBuffer
 
 from sb3_vac.inputs.checks import scheduled
 from sb3_vac.inputs.spaces import Categories, has_images
-from sb3_vac.settings import format_1
 from sb3_vac.settings.schedules import LinearDecay
-from sb3_vac.settings.situation import Situation
 
-# beta="auto" is BETA / ((1 − γ) · reward scale): the −Q term then pays reward scale / BETA a step.
-BETA = 100.0
-# ent_coef="auto" is this many reward scales. With Box actions it only starts there, and is tuned.
-ENT_COEF = {"network": 0.02, "table": 0.002, "box": 1.0}
 # More envs than this get no more updates a step, which keeps huge batches of cheap envs fast.
 MOST_ENVS = 128
 # Combinations of a MultiDiscrete action that are valued one by one. With more, Q is a sum over dimensions.
 MOST_LISTED = 512
 
-# What an argument of VAC that was left at None becomes, for each kind of model.
-SETTINGS: dict[str, dict[str, Any]] = {
-    "network": {
-        "learning_rate": LinearDecay(1e-3, 5e-5),
-        "batch_size": 64,
-        "train_freq": 8,
-        "gradient_steps": 4,
-        "n_steps": 3,
-        # Random actions find rare rewards. The last steps show what the policy does when left alone.
-        "exploration_eps": LinearDecay(0.1, 0.0),
-        "exploration_repeat": 4,
-    },
-    "table": {
-        # Large steps spread values quickly; small ones at the end settle near-ties under noise.
-        "learning_rate": LinearDecay(0.5, 0.02, hold=0),
-        "batch_size": 256,
-        "train_freq": 64,
-        "gradient_steps": 4,
-        "n_steps": 1,
-        "exploration_eps": 0.3,
-        "exploration_repeat": 1,
-    },
-    "box": {
-        "learning_rate": LinearDecay(1e-3, 5e-5),
-        "batch_size": 64,
-        "train_freq": 8,
-        "gradient_steps": 8,
-        "n_steps": 3,
-        "exploration_eps": 0.0,
-        "exploration_repeat": 32,  # independent pushes cancel out
-    },
+NETWORKS: dict[str, Any] = {
+    "net_arch": [128, 128],
+    "actor_layer_norm": True,
+    "constant_input": True,
+    "unit_weights": True,
+    "actor_init_scale": 0.1,
+    "scale_values": "returns",
+    "adam_beta1": 0.5,  # with no target network the targets move at every step, and a long momentum trails
+}
+_DISCRETE_NETWORKS = NETWORKS | {"net_arch": {"pi": [64, 64], "qf": [128, 128]}, "n_critics": 1}
+_BOX_NETWORKS = NETWORKS | {"n_critics": 2, "log_std_init": -0.8}
+_STEP = LinearDecay(1e-3, 5e-5, hold=0.25)
+_NOVELTY = LinearDecay(0.06, 0.0, hold=0, until=0.5)
+
+KINDS = ("network", "box", "table")
+# Each row: with discrete actions, with Box actions, with tables.
+TABLE: dict[str, tuple[Any, Any, Any]] = {
+    # What an argument of VAC that was left at None becomes.
+    "learning_rate": (_STEP, _STEP, LinearDecay(0.5, 0.02, hold=0)),
+    "learning_starts": (100, 500, 100),
+    "batch_size": (64, 64, 256),
+    "train_freq": (8, 8, 64),
+    "gradient_steps": (4, 16, 4),
+    "policy_delay": (1, 2, 1),
+    "n_steps": (3, 3, 1),
+    "bootstrap_grad_weight": (0.1, 0.1, 0.2),
+    "pessimism": ("auto", "auto", "auto"),
+    "recency": (True, True, False),
+    "novelty_coef": (_NOVELTY, _NOVELTY, 0.0),
+    "exploration_eps": (LinearDecay(0.1, 0.0), 0.0, 0.3),
+    "exploration_repeat": (4, 1, 1),
+    "policy_defaults": (_DISCRETE_NETWORKS, _BOX_NETWORKS, {}),  # under `policy_kwargs`
+    # beta="auto" is this over (1 − γ) · reward scale, so the −Q term pays 1% of a reward scale a step.
+    "beta_factor": (100.0, 100.0, 100.0),
+    # ent_coef="auto" is this many of `ent_coef_unit`. With an entropy target it starts there, and is tuned.
+    "ent_coef_factor": (0.02, 0.01, 0.002),
+    "ent_coef_unit": ("rewards", "returns", "rewards"),
+    "entropy_per_dimension": (None, -0.5, None),
+    "ent_gain_rate": (1e-3, 1e-3, 1e-3),  # the most that an update moves log λ
+    "tempered": (False, True, False),  # actor_update="auto" takes `objective.temper`'s weights
+    "random_steps": (0, 2000, 0),  # uniformly random ones at first, which go on after updates begin
+    "slow_noise": (0.0, 2 / 3, 0.0),  # the share of the actor's noise that outlasts a step
+    "cut_at_random": (True, False, True),  # an n-step return ends before a random action, as in Q(λ)
+    "goals_end": (True, True, True),  # a hindsight success ends its episode
+    "decay_steps": (20_000, 20_000, 20_000),  # see `RunClock`
+    "most_envs": (MOST_ENVS,) * 3,
+    "whiten": (0.0,) * 3,
 }
 
-# The same for every kind.
-SHARED: dict[str, Any] = {
-    "learning_starts": 100,
-    "bootstrap_grad_weight": 0.2,
-    "pessimism": 0.5,  # two critics are read halfway between their mean and their minimum
-    "policy_delay": 1,
-    "tempered": False,  # actor_update="auto" takes `objective.temper`'s weights
-    "ent_gain_rate": 3e-3,  # the most that an update moves log λ
-    "cut_at_random": True,  # an n-step return ends before a random action, as in Watkins's Q(λ)
-    "goals_end": True,  # a hindsight success ends its episode
-}
-# With the batch-normalised critic: for discrete actions, and for Box actions.
-DISCRETE_BATCH_NORM: dict[str, Any] = {"n_steps": 2, "bootstrap_grad_weight": 0.05}
-BATCH_NORM: dict[str, Any] = {
-    "batch_size": 128,
-    "n_steps": 2,
-    "pessimism": 1.0,
-    "policy_delay": 2,
-    "bootstrap_grad_weight": 0.01,  # s'' = s' is biased by the sampled actions, the more so with many joints
-    # Less early exploration, or a critic that warms up on single steps, risks settling on a poor gait.
-    "ent_coef_factor": 0.35,
-    "ent_gain_rate": 1.8e-3,
+_BASELINE: dict[str, Any] = {"learning_starts": 100, "gradient_steps": 4, "exploration_repeat": 1}
+_BASELINE |= {"bootstrap_grad_weight": 0.2, "ent_coef_factor": 0.05, "recency": False, "most_envs": MOST_ENVS}
+_BASELINE |= {
     "cut_at_random": False,
-    "tempered": True,
+    "goals_end": False,
+    "random_steps": 0,
+    "slow_noise": 0.0,
+    "decay_steps": None,
 }
-# What `policy_kwargs` leaves out, for networks.
-POLICY: dict[str, Any] = {
-    "net_arch": {"pi": [64, 64], "qf": [128, 128]},
-    "n_critics": 1,
+# The defaults of DiscreteSAC and NPG.
+BASELINES: dict[str, dict[str, Any]] = {
+    "network": _BASELINE
+    | {"learning_rate": 1e-3, "batch_size": 128, "train_freq": 8, "n_steps": 3, "exploration_eps": 0.0}
+    | {"tau": 0.02, "policy_defaults": {"net_arch": {"pi": [64, 64], "qf": [128, 128]}, "n_critics": 1}},
+    "table": _BASELINE
+    | {"learning_rate": 0.5, "batch_size": 256, "train_freq": 64, "n_steps": 1, "exploration_eps": 0.2}
+    | {"tau": 1.0, "policy_defaults": {}},
 }
 
 
-def choose(situation: Situation, discrete_batch_norm: bool = True) -> dict[str, Any]:
-    """The defaults of settings by name, and the constants behind "auto": `model.settings.defaults`.
+@dataclass(frozen=True)
+class Situation:
+    """All that a default may depend on."""
 
-    :param discrete_batch_norm: False gives generation 3, which differs in nothing else
-    """
-    kind = situation.kind
-    if situation.algorithm != "VAC":  # as in generation 1, but the policy decides on the normalisation
-        chosen = format_1.choose(situation)
-        policy = {
-            name: value
-            for name, value in chosen["policy_defaults"].items()
-            if name != "normalize_observations"
-        }
-        return _for_many_envs(chosen | {"policy_defaults": policy}, situation)
-    chosen = SHARED | SETTINGS[kind] | {"beta_factor": BETA, "ent_coef_factor": ENT_COEF[kind]}
-    chosen["policy_defaults"] = {} if kind == "table" else POLICY
-    chosen["entropy_target"] = None
-    chosen["recency"] = kind != "table"  # minibatches favour recent transitions
+    algorithm: str  # "VAC", "DiscreteSAC" or "NPG"
+    kind: str  # "table", "network", or "box" for a network with Box actions
+    observation_space: spaces.Space
+    action_space: spaces.Space  # flat; of choices and amounts together, the amounts
+    n_envs: int
+    own_buffer: bool  # a BFFReplayBuffer; `given["replay_buffer_class"]` tells which other
+    given: Mapping[str, Any]  # every setting as it was passed, None included
+
+    @property
+    def uses_hindsight(self) -> bool:
+        return issubclass(self.given["replay_buffer_class"] or object, HerReplayBuffer)
+
+
+def choose(situation: Situation) -> dict[str, Any]:
+    """A new model's column of the table, with the exceptions that apply to it."""
+    kind, given = situation.kind, situation.given
+    if situation.algorithm != "VAC":
+        return dict(BASELINES[kind])
+    column = {name: row[KINDS.index(kind)] for name, row in TABLE.items()}
     if has_images(situation.observation_space):  # no second sample is unbiased here, and its gradient is dear
-        chosen["bootstrap_grad_weight"] = 0.0
-    if _uses_hindsight(situation):
-        # Each step is worth several, under other goals.
-        chosen |= {"train_freq": 1, "gradient_steps": 1, "batch_size": 128}
-    if kind == "box":
-        chosen |= _for_box_actions(situation)
-    elif kind == "network" and situation.given["formulation"] == "q":
-        chosen |= _for_combinations(situation)
-        if (
-            discrete_batch_norm
-            and _chooses_from_many_numbers(situation)
-            and _takes_batch_norm(situation, True)
-        ):
-            chosen |= DISCRETE_BATCH_NORM | {"policy_defaults": POLICY | {"batch_norm": True}}
-    if situation.given["history"] and not chosen["policy_defaults"].get("batch_norm"):
-        # No two histories are alike, so a critic can learn each one's noise. A single reward has less of it,
-        # and the gradient through the next state smooths the rest.
-        chosen |= {"n_steps": 1, "bootstrap_grad_weight": 0.5}
-    if situation.given["formulation"] == "v":
-        chosen["policy_defaults"] = chosen["policy_defaults"] | {"n_critics": 1}
-    return _for_many_envs(chosen, situation)
+        column["bootstrap_grad_weight"] = 0.0
+    if situation.uses_hindsight:  # each step is worth several, under other goals
+        column |= {"train_freq": 1, "gradient_steps": 1, "batch_size": 128}
+    if given["formulation"] == "v":
+        column["policy_defaults"] = column["policy_defaults"] | {"n_critics": 1}
+    elif kind == "network":
+        sizes = Categories(situation.action_space).sizes.tolist()
+        if len(sizes) > 1 and math.prod(sizes) <= MOST_LISTED:
+            column["policy_defaults"] = column["policy_defaults"] | {"joint_actions": True}
+    return column
 
 
-def _for_many_envs(chosen: dict[str, Any], situation: Situation) -> dict[str, Any]:
-    """As many updates for each transition as one env gets, and as soon as the envs' step allows."""
-    n_envs, ratio = situation.n_envs, chosen["gradient_steps"] / chosen["train_freq"]
-    steps = max(round(chosen["train_freq"] / n_envs), 1)
-    updates = max(round(ratio * steps * min(n_envs, MOST_ENVS)), 1)
-    return chosen | {"train_freq": steps, "gradient_steps": updates} | situation.implied()
-
-
-def _for_combinations(situation: Situation) -> dict[str, Any]:
-    """Dimensions of an action may interact, which a sum over them cannot show. Few enough are listed."""
-    sizes = Categories(situation.action_space).sizes.tolist()
-    joint = len(sizes) > 1 and math.prod(sizes) <= MOST_LISTED
-    if not (situation.given["policy_kwargs"] or {}).get("joint_actions", joint):
-        return {}
-    # Later rewards are noise beside the small gaps between neighbouring combinations.
-    return {"policy_defaults": POLICY | {"joint_actions": True}, "n_steps": 1}
-
-
-def _for_box_actions(situation: Situation) -> dict[str, Any]:
-    joints = spaces.flatdim(situation.action_space)
-    policy = {"n_critics": 2, "net_arch": [128, 128]}
-    chosen: dict[str, Any] = {"entropy_target": -0.5 * joints, "policy_defaults": policy}
-    is_robot = joints >= 3 and spaces.flatdim(situation.observation_space) >= 10
-    if is_robot:  # the moments and the critic need varied data first, and held actions would only topple it
-        chosen |= {"learning_starts": 6000, "exploration_repeat": 1}
-    elif (
-        situation.n_envs <= 4
-        and situation.given["learning_starts"] is situation.given["exploration_eps"] is None
-    ):
-        # So many episodes, within so many steps: a task with long ones takes longer to show its rewards.
-        # More envs would share those steps, and none would get far.
-        chosen["random_episodes"] = 3, 3000
-    if _takes_batch_norm(situation, is_robot):
-        chosen |= BATCH_NORM | {"policy_defaults": policy | {"batch_norm": True}}
+def follow(column: Mapping[str, Any], situation: Situation) -> dict[str, Any]:
+    """`column`, where the number of envs or a setting that was given does not rule its values out."""
+    chosen, given = dict(column), situation.given
+    if column["most_envs"] > 1:  # as many updates for each transition as one env gets, and as soon
+        ratio = column["gradient_steps"] / column["train_freq"]
+        chosen["train_freq"] = steps = max(round(column["train_freq"] / situation.n_envs), 1)
+        chosen["gradient_steps"] = max(round(ratio * steps * min(situation.n_envs, column["most_envs"])), 1)
+    if given["train_freq"] is not None or given["gradient_steps"] is not None:  # the defaults are a pair
+        chosen |= {"train_freq": 1, "gradient_steps": 1}
+    if given["replay_ratio"] is not None:
+        chosen["gradient_steps"] = -1  # one for each transition, which the ratio multiplies
+    if given["learning_starts"] is not None:
+        chosen["random_steps"] = 0
+    if given["behavior"] == "uniform":  # nothing that the actor learns can explore
+        chosen |= {"exploration_eps": 0.0, "novelty_coef": 0.0}
+    if given["behavior"] == "uniform" or given["formulation"] == "v":
+        # n-step returns describe the behaviour policy, so they need it to be near the actor.
+        chosen |= {"exploration_repeat": 1, "n_steps": 1}
+    if not situation.own_buffer:
+        chosen["n_steps"] = 1
     return chosen
-
-
-def _chooses_from_many_numbers(situation: Situation) -> bool:
-    """Where batch norm is measured to win with discrete actions. With fewer inputs it is level, or behind."""
-    space = situation.observation_space
-    is_wide = isinstance(space, spaces.Box) and len(space.shape) == 1 and space.shape[0] >= 6
-    return is_wide and isinstance(situation.action_space, spaces.Discrete) and not situation.given["history"]
-
-
-def _takes_batch_norm(situation: Situation, wins: bool) -> bool:
-    """It is unmeasured on images and with hindsight. Whoever asks for LayerNorm gets that critic."""
-    given = situation.given["policy_kwargs"] or {}
-    measured = not has_images(situation.observation_space) and not _uses_hindsight(situation)
-    return bool(given.get("batch_norm", wins and measured and "layer_norm" not in given))
-
-
-def _uses_hindsight(situation: Situation) -> bool:
-    return issubclass(situation.given["replay_buffer_class"] or object, HerReplayBuffer)
 
 
 # Algorithms 2 and 3 as published, with the settings of the paper's grid experiment.
@@ -205,6 +166,7 @@ PAPER: dict[str, Any] = {
     "behavior": "uniform",
     "exploration_repeat": 1,
     "exploration_eps": 0.0,
+    "novelty_coef": 0.0,
 }
 PAPER_POLICY: dict[str, dict[str, Any]] = {
     "table": {"per_visit": False},
@@ -212,7 +174,11 @@ PAPER_POLICY: dict[str, dict[str, Any]] = {
         "layer_norm": False,
         "joint_actions": False,
         "scale_values": False,
-        "batch_norm": False,
+        "actor_layer_norm": False,
+        "constant_input": False,
+        "unit_weights": False,
+        "actor_init_scale": 1.0,
+        "log_std_init": None,
         "normalize_observations": False,
         "n_critics": 1,
         "optimizer_class": th.optim.SGD,

@@ -2,19 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
-
-from sb3_vac.settings import defaults, format_1, format_2
-from sb3_vac.settings.situation import Situation
-
-# A model keeps the generation of defaults that it was built with.
-GENERATIONS: dict[int, Callable[[Situation], dict[str, Any]]] = {
-    1: format_1.choose,
-    2: format_2.choose,
-    3: partial(defaults.choose, discrete_batch_norm=False),
-    4: defaults.choose,
-}
 
 
 @dataclass(frozen=True)
@@ -23,7 +11,7 @@ class Settings:
 
     kind: str  # "table", "network", or "box" for a network with Box actions
     given: dict[str, Any]  # as passed to the constructor or to `load`, or assigned since
-    defaults: dict[str, Any]  # the model's generation of them, for its situation
+    defaults: dict[str, Any]  # the model's column of them, for its situation
     resolved: dict[str, Any]  # in force, and also the model's attributes
 
     def __getitem__(self, name: str) -> Any:

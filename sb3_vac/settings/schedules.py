@@ -1,22 +1,43 @@
-"""The defaults that change in the course of a run. Saved models name these classes."""
+"""The defaults that change in the course of training. Saved models name these classes."""
 
+import math
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class LinearDecay:
-    """`peak` for the first `hold` of a run, then a straight fall to `end`.
+    """`peak` for the first `hold` of a run, then a straight fall that reaches `end` at `until`.
 
-    It follows the run's own progress. SB3's counts all earlier calls to `learn` too, and would keep a loop
-    of short calls at the end of the schedule. A call that resumes an unfinished run carries it on.
+    It follows `RunClock`. SB3's own progress would never move in a run with no known end, and would keep a
+    loop of short calls at the end of the schedule.
     """
 
     peak: float
     end: float
     hold: float = 0.5
+    until: float = 1.0
 
     def __call__(self, progress_remaining: float) -> float:
-        return self.end + (self.peak - self.end) * min(max(progress_remaining / (1 - self.hold), 0), 1)
+        left = (progress_remaining - (1 - self.until)) / (self.until - self.hold)
+        return self.end + (self.peak - self.end) * min(max(left, 0), 1)
 
 
-Settling = LinearDecay  # its name in models of format 2
+@dataclass
+class RunClock:
+    """How much of its training a model has before it, as `LinearDecay` counts.
+
+    That is the share of the run that is left, but no more than 1 / sqrt(1 + steps / `decay_steps`), so a run
+    with no known end decays too. A short call that adds to earlier ones is no run of its own.
+    """
+
+    steps: int = 0  # transitions collected, over all calls to `learn`
+    start: int | None = None  # the timestep at which the run began; None in a loop of short calls
+    remaining: float = 1.0
+
+    def begin(self, timestep: int, length: int, adds_to_others: bool, decay_steps: float | None) -> None:
+        is_short = adds_to_others and decay_steps is not None and length < decay_steps
+        self.start = None if is_short else timestep
+
+    def update(self, timestep: int, total: int, decay_steps: float | None) -> None:
+        of_run = 1.0 if self.start is None else 1 - (timestep - self.start) / max(total - self.start, 1)
+        self.remaining = min(of_run, 1 / math.sqrt(1 + self.steps / (decay_steps or math.inf)))

@@ -5,6 +5,7 @@ from typing import Any
 
 from sb3_vac.inputs.checks import scheduled
 from sb3_vac.objective import RESIDUAL_MODES
+from sb3_vac.policies.base import VACPolicy
 from sb3_vac.settings.declared import OR_AUTO
 from sb3_vac.settings.resolving import Settings
 from sb3_vac.updates.coefficients import Coefficients
@@ -13,11 +14,10 @@ from sb3_vac.updates.coefficients import Coefficients
 _MOST_A_CALL, _MOST_GAIN = 0.1, 7.0
 
 
-def entropy_target(settings: Settings) -> float | None:
-    if settings["ent_coef"] != "auto":
-        return None
-    target = settings["target_entropy"]
-    return settings["entropy_target"] if isinstance(target, str) else target
+def is_tuned(settings: Settings) -> bool:
+    """Whether λ follows an entropy target."""
+    has_target = settings["target_entropy"] != "auto" or settings["entropy_per_dimension"] is not None
+    return settings["ent_coef"] == "auto" and has_target
 
 
 def can_be_natural(settings: Settings) -> bool:
@@ -33,11 +33,15 @@ class ObjectiveWeights:
 
     log_ent_gain = 0.0  # how far tuning has moved log λ
 
-    def beta_and_ent_coef(self, settings: Settings, scale: float, progress: float) -> tuple[float, float]:
-        """In the units of the rewards, whose size is `scale`."""
+    def beta_and_ent_coef(
+        self, settings: Settings, policy: VACPolicy, progress: float
+    ) -> tuple[float, float]:
+        """In the units of the rewards."""
+        scale = policy.reward_scale
         if settings["ent_coef"] == "auto":
-            gain = 1.0 if entropy_target(settings) is None else math.exp(self.log_ent_gain)
-            ent_coef = settings["ent_coef_factor"] * scale * gain
+            gain = math.exp(self.log_ent_gain) if is_tuned(settings) else 1.0
+            unit = policy.return_scale if settings["ent_coef_unit"] == "returns" else scale
+            ent_coef = settings["ent_coef_factor"] * unit * gain
         else:
             ent_coef = scheduled("ent_coef", settings["ent_coef"], progress, also=OR_AUTO)
         if settings["beta"] == "auto":
@@ -59,17 +63,17 @@ class ObjectiveWeights:
             1 / unit,
             RESIDUAL_MODES.index(settings["residual_mode"]),
             settings["actor_update"] != "gradient" and can_be_natural(settings),
-            pessimism=settings["pessimism"],
             reward_scale=scale / unit,
-            tempered=settings["actor_update"] == "auto" and settings.defaults.get("tempered", False),
+            tempered=settings["actor_update"] == "auto" and settings["tempered"],
             policy_delay=settings["policy_delay"],
             **more,
         )
 
     def tune_entropy(self, settings: Settings, entropy: float, steps: int, dimensions: int) -> None:
-        if (target := entropy_target(settings)) is None:
+        if not is_tuned(settings):
             return
-        # More joints need longer to explore, so their λ falls more slowly.
-        rate = min(settings["ent_gain_rate"] / min(dimensions, 6) * steps, _MOST_A_CALL)
+        if (target := settings["target_entropy"]) == "auto":
+            target = settings["entropy_per_dimension"] * dimensions
+        rate = min(settings["ent_gain_rate"] * steps, _MOST_A_CALL)
         shortfall = min(max((target - entropy) / dimensions, -1), 1)
         self.log_ent_gain = min(max(self.log_ent_gain + rate * shortfall, -_MOST_GAIN), _MOST_GAIN)

@@ -16,6 +16,7 @@ SHARED: dict[str, Any] = {
     "actor_learning_rate": None,
     "pessimism": 0.5,
     "policy_delay": 1,
+    "decay_steps": None,
 }
 # `ent_coef` is in units of the rewards' spread.
 SETTINGS: dict[str, dict[str, Any]] = {

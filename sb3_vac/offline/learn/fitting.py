@@ -15,7 +15,6 @@ from sb3_vac.offline.io.reading import read_log
 from sb3_vac.offline.learn import defaults
 from sb3_vac.offline.learn.plans import Plan, Trainer, is_published
 from sb3_vac.offline.learn.selection import choose_plan
-from sb3_vac.offline.learn.units import is_untrained
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 
@@ -74,8 +73,6 @@ def learn_offline(
         check_integer("log_interval", log_interval, 1)
     weight = _check_conservatism(model, conservatism)
     log = read_log(data, like=model)
-    if model.policy.batch_norm and "batch_norm" not in model.policy_kwargs and is_untrained(model.policy):
-        model.rebuild_policy(batch_norm=False)  # a robot's default suits an env, and not a log
     trainer = Trainer(model, log)
     if gradient_steps and model.policy.batch_norm:
         warnings.warn(

@@ -7,14 +7,12 @@ import numpy as np
 
 from sb3_vac.kernels.activations import fast_exp
 from sb3_vac.kernels.jit import Doubles, Floats, Step
-from sb3_vac.policies.actions import LOG_STD_MAX, LOG_STD_MIN, SMOOTH_MIDDLE, SMOOTH_RANGE, SMOOTH_SHIFT
+from sb3_vac.policies.actions import LOG_STD_MAX, LOG_STD_MIN, SMOOTH_MIDDLE, SMOOTH_RANGE
 from sb3_vac.updates.coefficients import CONSERVATISM, ENT_COEF, PULL_TO_DATA, REWARD_SCALE, CoefficientArray
 
 _CONSTANT = math.log(2 * math.pi) / 2 + 2 * math.log(2)
 _HALF, _ONE, _TWO = map(np.float32, (0.5, 1, 2))
-_LEAST, _MOST, _MIDDLE, _RANGE, _SHIFT = map(
-    np.float32, (LOG_STD_MIN, LOG_STD_MAX, SMOOTH_MIDDLE, SMOOTH_RANGE, SMOOTH_SHIFT)
-)
+_LEAST, _MOST, _MIDDLE, _RANGE = map(np.float32, (LOG_STD_MIN, LOG_STD_MAX, SMOOTH_MIDDLE, SMOOTH_RANGE))
 
 
 @Step
@@ -24,6 +22,7 @@ def sample_actions(
     rows: int,
     n: int,
     smooth: int,
+    shift: Annotated[Floats, "1"],
     actions: Annotated[Floats, "rows * n"],
     spreads: Annotated[Floats, "rows * n"],
     rates: Annotated[Floats, "rows * n"],
@@ -39,8 +38,9 @@ def sample_actions(
         for d in range(n):
             actions[i * n + d], terms[i * n + d] = outputs[2 * i * n + d], outputs[(2 * i + 1) * n + d]
     if smooth:
+        offset = shift[0]
         for k in range(rows * n):
-            bounded = _ONE - _TWO / (fast_exp(_TWO * (terms[k] - _SHIFT)) + _ONE)
+            bounded = _ONE - _TWO / (fast_exp(_TWO * (terms[k] + offset)) + _ONE)
             terms[k], rates[k] = _MIDDLE + _RANGE * bounded, _RANGE * (_ONE - bounded * bounded)
     else:
         for k in range(rows * n):

@@ -10,7 +10,7 @@ from sb3_vac.kernels import activations, batch_norm
 from sb3_vac.kernels.jit import Step, aligned
 from sb3_vac.kernels.layers import LAYER_NORM_EPS
 from sb3_vac.kernels.mlp import BatchNormStage, CombinationStage, Layer, LayerNormStage, Stage
-from sb3_vac.policies.layers import BatchNorm, Combinations
+from sb3_vac.policies.layers import BatchNorm, Combinations, LinearWithConstant
 
 
 class Entry(NamedTuple):
@@ -36,6 +36,9 @@ ACTIVATIONS: dict[type, Entry] = {
 }
 LAYERS: dict[type, Entry] = ACTIVATIONS | {
     nn.Linear: Entry(lambda module: "W" if module.bias is None else "L", lambda _: {}),
+    LinearWithConstant: Entry(
+        lambda module: "W" if module.bias is None else "L", lambda _: {"constant": True}
+    ),
     nn.LayerNorm: Entry(
         lambda module: "N" if module.bias is not None and module.eps == LAYER_NORM_EPS else "?",
         lambda _: {"stage": LayerNormStage},

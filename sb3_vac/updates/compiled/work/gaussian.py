@@ -74,11 +74,12 @@ class GaussianWork(Work):
         ahead, own = trained + r.extra, self._own * fan
         rows, count, q = size + ahead * fan, own + ahead * fan, (critics[0].outputs, critics[-1].outputs)
         results = self._sampled, self._spreads, self._rates, self._scratch, self._entropies
-        smooth, sums = getattr(head, "amounts", head).smooth_std, (r.c, r.values, self._worth)
+        box, sums = getattr(head, "amounts", head), (r.c, r.values, self._worth)
+        bound = box.smooth_std, np.array([box.shift], np.float32)
         plan: list[Any] = [
             *self.lanes.by_rows((self.actor.forward, self._own + ahead)),
             *self._before_sampling(ahead),
-            gaussian.sample_actions(self._outputs, self._noise, count, n, smooth, *results),
+            gaussian.sample_actions(self._outputs, self._noise, count, n, *bound, *results),
             partial(np.copyto, self._actions[size:rows, -n:], self._sampled[own:count]),
             *self._through_critics(MlpPlanner.forward, rows),
             *self._mix(slice(size, rows)),
