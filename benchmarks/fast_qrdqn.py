@@ -10,9 +10,9 @@ import numba
 import numpy as np
 from sb3_contrib import QRDQN
 
-from sb3_vac.kernels.jit import run
 from sb3_vac.kernels.mlp import Inputs, MlpPlanner
-from sb3_vac.updates.compiled.flat import FlatNetwork, step_if_finite
+from sb3_vac.kernels.plans import Plan
+from sb3_vac.updates.compiled.flat import FlatNetwork, adam_steps
 
 
 @numba.njit(fastmath=True)
@@ -37,13 +37,15 @@ class _Network:
     def __init__(self, flat: FlatNetwork, rows: int) -> None:
         self.flat, self._inputs = flat, Inputs.zeros(rows, 0, flat.layers[0].inputs)
         self.passes = MlpPlanner(flat.layers, flat.state, self._inputs)
-        self._forward = self.passes.forward(slice(0, rows))
-        self.backward = self.passes.backward(slice(0, rows)) + self.passes.gradients(rows)
+        self._forward = Plan(self.passes.forward(slice(0, rows)))
+        self.step = Plan(
+            self.passes.backward(slice(0, rows)) + self.passes.gradients(rows) + adam_steps([flat])
+        )
 
     def quantiles(self, observations: np.ndarray, count: int) -> np.ndarray:
         self.flat.refresh()
         self._inputs.dense[:] = observations
-        run(self._forward)
+        self._forward()
         return self.passes.outputs.reshape(len(observations), count, -1)
 
 
@@ -80,7 +82,6 @@ class FastQRDQN(QRDQN):
             deltas = network.passes.d_outputs.reshape(current.shape)
             deltas[:] = 0
             deltas[rows, :, actions] = _quantile_gradient(current[rows, :, actions], target)
-            run(network.backward)
-            if not step_if_finite([network.flat]):
+            if network.step():
                 raise ValueError("QR-DQN's gradient is not finite.")
         self._n_updates += gradient_steps

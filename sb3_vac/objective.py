@@ -11,10 +11,12 @@ gradient of `critic_loss` in the critic's parameters and that of an actor loss i
 paper's, and their values mean nothing. The first axis of a tensor is the batch.
 """
 
+from collections.abc import Callable
+
 import torch as th
 
-RESIDUAL_MODES = ("vanilla", "clip", "flip")
-WEIGHTINGS = (*RESIDUAL_MODES, "unweighted")  # the last is for the ablation
+RESIDUAL_MODES = ("vanilla", "clip", "flip", "unweighted")
+ResidualMode = str | Callable[[th.Tensor], th.Tensor]
 WEIGHT_CAP = 3.0
 
 
@@ -40,11 +42,14 @@ def objective(values: th.Tensor, residuals: th.Tensor, beta: float) -> th.Tensor
     return (-values + beta / 2 * residuals**2).mean()
 
 
-def shape_residuals(residuals: th.Tensor, groups: th.Tensor | None, mode: str) -> th.Tensor:
+def shape_residuals(residuals: th.Tensor, groups: th.Tensor | None, mode: ResidualMode) -> th.Tensor:
     """ĥ(L): L where the mean residual of the samples that share s is positive; else L, 0 or −L.
 
     :param groups: for each sample a number below the batch size, equal for equal states; None if all differ
+    :param mode: the paper's "vanilla", "clip" or "flip"; "unweighted", which is 1; or a function of L
     """
+    if callable(mode):
+        return mode(residuals)
     if mode == "vanilla":
         return residuals
     if mode == "unweighted":
@@ -75,43 +80,24 @@ def critic_loss(
     return (beta * residuals * moved - values).sum() / len(second_values)
 
 
-def gradient_actor_loss(values: th.Tensor, weights: th.Tensor, beta: float, batch_size: int) -> th.Tensor:
-    """Gradient: −β ĥ(L) γ ∇U(s''), for `values` U(s'') and `weights` γ ĥ(L)."""
-    return -beta * (weights * values).sum() / batch_size
-
-
-def natural_actor_loss(log_probs: th.Tensor, target_probs: th.Tensor, weights: th.Tensor) -> th.Tensor:
-    """Cross-entropy to softmax(Q/λ), where the natural-gradient steps of Algorithm 1 lead.
-
-    Its gradient in the logits is π − target, which does not vanish when the softmax saturates. The
-    weights are divided by their total size, so the actor keeps its pace as the residuals shrink.
-    """
-    cross_entropy = -(target_probs.detach() * log_probs).sum(dim=1)
-    return (weights * cross_entropy).sum() / weights.abs().sum().clamp_min(1e-30)
-
-
-def v_residual(
-    values: th.Tensor,
-    ratios: th.Tensor,
-    targets: th.Tensor,
-    log_probs: th.Tensor,
-    ent_coef: float,
-    baseline: bool,
+def actor_loss(
+    gains: th.Tensor, weights: th.Tensor, beta: float, batch_size: int, natural: bool
 ) -> th.Tensor:
-    """The appendix's residual V(s) − τ (r + γ V(s')) + λ Σ π log π, with τ = π(a|s) / π_b(a|s).
+    """Gradient: −β ĥ(L) γ ∇U(s''), for `gains` U(s'') and `weights` γ ĥ(L).
 
-    `targets` is r + γ V(s'). With `baseline`, τ multiplies V(s) too. The mean of τ is 1, so the
-    expectation stays the same and most of the variance goes.
+    The natural step divides the weights by their total size instead, so it keeps its pace as L shrinks.
     """
-    negative_entropy = (log_probs.exp() * log_probs).sum(dim=1)
-    return (ratios * values if baseline else values) - ratios * targets + ent_coef * negative_entropy
+    if natural:
+        return -(weights * gains).sum() / weights.abs().sum().clamp_min(1e-30)
+    return -beta * (weights * gains).sum() / batch_size
 
 
-def v_losses(
-    values: th.Tensor, residuals: th.Tensor, shaped: th.Tensor, second_residuals: th.Tensor, beta: float
-) -> tuple[th.Tensor, th.Tensor]:
-    """Algorithm 3's critic and actor losses; `second_residuals` is `v_residual` of the second sample."""
-    return (-values + beta * residuals * second_residuals).mean(), beta * (shaped * second_residuals).mean()
+def natural_gain(log_probs: th.Tensor, target_probs: th.Tensor) -> th.Tensor:
+    """Minus the cross-entropy to softmax(Q/λ), where the natural-gradient steps of Algorithm 1 lead.
+
+    Its gradient in the logits is target − π, which does not vanish when the softmax saturates.
+    """
+    return (target_probs.detach() * log_probs).sum(dim=1)
 
 
 def data_penalty(log_likelihoods: th.Tensor) -> th.Tensor:

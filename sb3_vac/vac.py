@@ -4,6 +4,7 @@ import math
 import os
 from dataclasses import replace
 from functools import partial
+from inspect import isfunction
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -13,16 +14,16 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 
+from sb3_vac import objective
 from sb3_vac.common.algorithm import kept_by
 from sb3_vac.common.buffers import sample_observations
 from sb3_vac.common.online import OnlineAlgorithm
 from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number, scheduled
 from sb3_vac.inputs.spaces import CATEGORICAL, Categories
 from sb3_vac.inputs.spaces.actions import MixedSpace, own_actions
-from sb3_vac.objective import RESIDUAL_MODES
 from sb3_vac.offline import serving
 from sb3_vac.offline.learn import fitting
-from sb3_vac.policies import MlpPolicy, TabularPolicy
+from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.novelty import Novelty
@@ -35,14 +36,22 @@ from sb3_vac.settings.declared import (
     check_share_or_auto,
 )
 from sb3_vac.settings.resolving import setting
-from sb3_vac.updates.autograd.updater import AutogradUpdater
-from sb3_vac.updates.compiled.eligibility import why_not_compiled
-from sb3_vac.updates.compiled.networks import NetworkUpdater
-from sb3_vac.updates.compiled.tabular import TableUpdater
-from sb3_vac.updates.stability import stable_share
-from sb3_vac.updates.weighing import ObjectiveWeights, can_be_natural
+from sb3_vac.updates import v_formulation
+from sb3_vac.updates.autograd import AutogradUpdater
+from sb3_vac.updates.compiled.eligibility import compiled_updater, why_not_compiled
+from sb3_vac.updates.compiled.feed import CompiledUpdater
+from sb3_vac.updates.heads import forward
+from sb3_vac.updates.minibatch import Losses, Minibatch
+from sb3_vac.updates.weighing import ObjectiveWeights, can_be_natural, stable_share
 
 SelfVAC = TypeVar("SelfVAC", bound="VAC")
+# The equations of which the kernels are the fused form.
+_FUSED = {name: value for name, value in vars(objective).items() if isfunction(value)}
+
+
+def _check_residual_mode(name: str, value: object) -> None:
+    if not callable(value):
+        check_choice(name, value, objective.RESIDUAL_MODES)
 
 
 class VAC(OnlineAlgorithm):
@@ -58,7 +67,8 @@ class VAC(OnlineAlgorithm):
     :param history: how many earlier steps the policy sees, beside fading traces of all of them. `predict`
         then takes and returns a state.
     :param residual_mode: what the actor does at a state with a negative mean residual: "vanilla" follows
-        the gradient, "clip" stops, "flip" reverses it
+        the gradient, "clip" stops, "flip" reverses it. "unweighted" counts all states alike. A function maps
+        a tensor of residuals to the states' weights.
     :param beta: weight of the squared Bellman residual: a positive number, a schedule or "auto"
     :param ent_coef: entropy weight λ: a number, a schedule or "auto"
     :param target_entropy: the entropy in nats toward which `ent_coef="auto"` steers. "auto" is −0.5 for each
@@ -89,7 +99,7 @@ class VAC(OnlineAlgorithm):
     _log_ent_gain: float = kept_by("objective_weights", "log_ent_gain")
     _progress_names = ("_most_rows", "_log_ent_gain")
 
-    residual_mode: str = setting(check_choice, choices=RESIDUAL_MODES)
+    residual_mode: objective.ResidualMode = setting(_check_residual_mode)
     beta: float | Schedule | str = setting(check_schedule_or_auto, positive=True)
     ent_coef: float | Schedule | str = setting(check_schedule_or_auto)
     target_entropy: float | str = setting(check_entropy)
@@ -122,7 +132,7 @@ class VAC(OnlineAlgorithm):
         replay_buffer_kwargs: dict[str, Any] | None = None,
         optimize_memory_usage: bool = False,
         n_steps: int | None = None,
-        residual_mode: str = "flip",
+        residual_mode: objective.ResidualMode = "flip",
         beta: float | Schedule | str = "auto",
         ent_coef: float | Schedule | str = "auto",
         target_entropy: float | str = "auto",
@@ -228,15 +238,18 @@ class VAC(OnlineAlgorithm):
         return [*super()._excluded_save_params(), "objective_weights", "_novelty"]
 
     def _why_not_compiled(self) -> str | None:
-        return why_not_compiled(self.policy)
+        for name in ("losses", "next_values"):
+            if getattr(getattr(self, name), "__func__", None) is not _OWN[name]:
+                return f"{type(self).__name__} overrides {name}"
+        for name, function in _FUSED.items():
+            if getattr(objective, name) is not function:
+                return f"objective.{name} was replaced"
+        return (
+            "residual_mode is a function" if callable(self.residual_mode) else why_not_compiled(self.policy)
+        )
 
-    def _make_updater(self, compiled: bool) -> AutogradUpdater | NetworkUpdater | TableUpdater:
-        if not compiled:
-            return AutogradUpdater(self.policy, self.v_baseline is not False)
-        if isinstance(self.policy, TabularPolicy):
-            return TableUpdater(self.policy)
-        assert isinstance(self.policy, MlpPolicy)
-        return NetworkUpdater(self.policy)
+    def _make_updater(self, compiled: bool) -> AutogradUpdater | CompiledUpdater:
+        return compiled_updater(self.policy) if compiled else AutogradUpdater(self.policy)
 
     def _limit_paper_step(self, batches: Batch, beta: float, rate: float, actor_rate: float) -> None:
         if self.learning_rate == self._paper_step and isinstance(self.policy, TabularPolicy):
@@ -257,6 +270,44 @@ class VAC(OnlineAlgorithm):
         batch.rewards = batch.rewards + bonus
         if batch.second_rewards is not None:
             batch.second_rewards = batch.second_rewards + bonus
+
+    def losses(self, batch: Minibatch) -> Losses:
+        """The paper's update, as two losses whose gradients are the critic's and the actor's.
+
+        Override it, or `next_values`, to change the algorithm. Updates then run under autograd.
+        """
+        if self.formulation == "v":
+            baseline = self.v_baseline is not False
+            return v_formulation.losses(
+                self.policy, batch, self.next_values(batch), self.residual_mode, baseline
+            )
+        c, outputs = batch.coefficients, forward(self.policy, batch)
+        q, discounts = outputs.values, batch.second_discounts
+
+        # L = Q(s, a) − r − γ U(s'), without a gradient. The gradient flows through U(s'').
+        residuals = objective.bellman_residual(q, batch.rewards, batch.discounts, self.next_values(batch))
+        critic = objective.critic_loss(
+            q, outputs.second_values, discounts, residuals, c.beta, c.bootstrap_grad_weight
+        )
+        critic = critic + outputs.critic_penalty()
+
+        # The actor raises U(s''), weighted by γ ĥ(L), and U at the start states, weighted by ĥ(L).
+        actor = None
+        if batch.trains_actor:
+            mean = residuals if residuals.ndim == 1 else residuals.mean(dim=0)  # over two critics
+            shaped = objective.shape_residuals(mean, batch.groups, self.residual_mode)
+            shaped = objective.temper(shaped) if c.tempered else shaped
+            weights = th.cat([shaped * discounts, shaped.index_select(0, batch.starts)])
+            actor = objective.actor_loss(outputs.actor_gains(), weights, c.beta, len(batch), c.natural)
+            actor = actor + outputs.actor_penalty(weights)
+        return Losses(critic, actor, q, residuals, outputs.entropy, outputs.visits(batch))
+
+    def next_values(self, batch: Minibatch, policy: VACPolicy | None = None) -> th.Tensor:
+        """(B,) soft values U(s') that the residuals bootstrap from, in the critic's unit.
+
+        :param policy: whose networks to ask, such as a target network's; by default the model's
+        """
+        return forward(self.policy if policy is None else policy, batch).next_values
 
     def train(self, gradient_steps: int, batch_size: int = 128) -> None:
         """Take `gradient_steps` steps on minibatches from the replay buffer."""
@@ -284,16 +335,19 @@ class VAC(OnlineAlgorithm):
                 conservatism=self._conservatism,
                 updates_done=self._n_updates,
             )
-            updater.update(_in_joint_terms(batches, policy.actions), batch_size, coefficients, stats)
+            own_losses = (self.losses,) if isinstance(updater, AutogradUpdater) else ()
+            stats += updater.update(
+                _in_joint_terms(batches, policy.actions), batch_size, coefficients, *own_losses
+            )
             self._n_updates += len(batches.rewards) // batch_size
             fallbacks += batches.fallback_share * len(batches.rewards)
 
-        objective, residual, negative_share, entropy, value = (stats / gradient_steps).tolist()
+        total, residual, negative_share, entropy, value = (stats / gradient_steps).tolist()
         tuned = getattr(policy.actions, "amounts", policy.actions).space
         weights.tune_entropy(settings, entropy, gradient_steps, math.prod(tuned.shape))
         unit = policy.value_unit
         self._record(
-            objective=objective * unit,
+            objective=total * unit,
             mean_residual=residual * unit,
             negative_residual_share=negative_share,
             entropy=entropy,
@@ -388,6 +442,9 @@ class VAC(OnlineAlgorithm):
         :param action_masks: take masks as the last input. None does if the model learned with masks.
         """
         serving.export(self, path, action_masks)
+
+
+_OWN = {"losses": VAC.losses, "next_values": VAC.next_values}
 
 
 def _in_joint_terms(batch: Batch, actions: Any) -> Batch:

@@ -12,8 +12,8 @@ from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.autograd.minibatches import to_tensor
-from sb3_vac.updates.autograd.stepping import step_if_finite
+from sb3_vac.updates.autograd import step_if_finite
+from sb3_vac.updates.minibatch import to_tensor
 
 
 class NPGUpdater:
@@ -67,7 +67,7 @@ class NPGUpdater:
                 states, masks = features[rows], masks[rows]
             unit = policy.reward_scale if policy.per_visit else 1 - self._gamma
             loss = table_actor_loss(policy, states, after[states], masks, self._ent_coef, unit)
-        step_if_finite((loss, policy.actor.optimizer))
+        step_if_finite((loss, [policy.actor.optimizer]))
         return True
 
     def _tensor(self, array: Any) -> Any:
@@ -94,11 +94,11 @@ class NPGUpdater:
         rewards, reach = self._tensor(batch.rewards), self._phi * self._tensor(batch.second_discounts)
         residuals = bellman_residual(values, rewards / self._unit, self._tensor(batch.discounts), ahead[0])
         loss = (residuals * (values - reach * second_values)).mean()
-        probs, factors = log_probs.exp(), None
+        probs, factors = log_probs.exp(), []
         if isinstance(policy, TabularPolicy) and policy.per_visit:
             bootstrap = second_features, reach[:, None] * probs
             factors = [visit_factors(policy.critic.table, features, columns, bootstrap)]
-        step_if_finite((loss, policy.critic.optimizer), factors=factors)
+        step_if_finite((loss, [policy.critic.optimizer]), factors=factors)
         return (
             th.stack([residuals.square() / 2, -(probs * log_probs).sum(dim=1), values]).mean(dim=1).tolist()
         )

@@ -1,20 +1,20 @@
 """Discrete SAC's update of networks with one action dimension, compiled."""
 
 import math
-from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from sb3_vac.baselines import sac_policies
-from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step, run
+from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step
 from sb3_vac.kernels.mlp import MlpPlanner
+from sb3_vac.kernels.plans import Plan
 from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.replay.batch import Batch
 from sb3_vac.updates.coefficients import NOT_FINITE
 from sb3_vac.updates.compiled.categorical import plain_gradients, soft_values, softmax
-from sb3_vac.updates.compiled.flat import FlatNetwork, step_if_finite
-from sb3_vac.updates.compiled.work.base import encode, make_inputs
+from sb3_vac.updates.compiled.flat import FlatNetwork, adam_steps
+from sb3_vac.updates.compiled.networks import encode, make_inputs
 
 # Where tied actions keep the entropy above its target, the temperature would sink for ever, and a
 # target that the actor cannot reach would blow it up. In reward scales, 1e-5 to 1e3.
@@ -60,7 +60,7 @@ class CompiledSAC:
             network.refresh()
         states, following = encode(policy, batches.observations), encode(policy, batches.next_observations)
         if size != self._size:
-            self._size, self._plan = size, self._make_plan(states, size)
+            self._size, self._plan = size, Plan(self._make_plan(states, size))
         columns, log_ent_coef = self._actions.columns(batches.actions)[:, 0], policy.log_ent_coef.numpy()
         rewards, largest = batches.rewards * c.reward_factor, math.log(self._actions.width)
         self._masks[:] = 1
@@ -79,14 +79,13 @@ class CompiledSAC:
                 c.ent_coef_factor * math.exp(log_ent_coef[0]),
                 (0, 0, 0, largest, 0),
             )
-            run(self._plan)
-            if not step_if_finite(networks[:3]):
+            if self._plan():
                 raise ValueError(NOT_FINITE)
             log_ent_coef[0] = step_temperature(float(log_ent_coef[0]), self._means[2], largest, c)
             stats += self._means
             if count % c.target_update_interval == 0:
                 self._tau[0] = c.tau
-                run(self._following)
+                self._following()
         for network in networks:
             network.publish()
 
@@ -103,7 +102,7 @@ class CompiledSAC:
         plan = actor.forward(slice(0, 2 * size))
         for rows, (first, second) in ((own, critics[:2]), (ahead, critics[2:])):
             plan += first.forward(rows) + second.forward(rows)
-            plan.append(partial(np.minimum, first.outputs[rows], second.outputs[rows], out=q[rows]))
+            plan.append(_minimum(first.outputs[rows], second.outputs[rows], q[rows], q[rows].size))
         plan.append(
             softmax(actor.outputs, in_order, self._masks, in_order, offsets, 1, 2 * size, np.ones(1), *policy)
         )
@@ -118,10 +117,21 @@ class CompiledSAC:
         for network in (actor, *critics[:2]):
             plan += network.backward(own) + network.gradients(size)
         pairs = zip(self._networks[3:], self._networks[1:3], strict=True)
-        self._following = [
-            _follow(target.state, source.state, source.size, self._tau) for target, source in pairs
-        ]
-        return plan
+        self._following = Plan(
+            [_follow(target.state, source.state, source.size, self._tau) for target, source in pairs]
+        )
+        return plan + adam_steps(self._networks[:3])
+
+
+@Step
+def _minimum(
+    first: Annotated[Floats, "count"],
+    second: Annotated[Floats, "count"],
+    out: Annotated[Floats, "count"],
+    count: int,
+) -> None:
+    for k in range(count):
+        out[k] = min(first[k], second[k])
 
 
 @Step

@@ -15,9 +15,9 @@ from sb3_vac.objective import soft_value
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.autograd.minibatches import to_tensor
-from sb3_vac.updates.autograd.stepping import step_if_finite
+from sb3_vac.updates.autograd import step_if_finite
 from sb3_vac.updates.compiled import eligibility
+from sb3_vac.updates.minibatch import to_tensor
 
 
 class AutogradSAC:
@@ -73,7 +73,7 @@ class AutogradSAC:
         probs = log_probs.detach().exp()
         q = smaller_q(actions, first.detach(), second.detach(), probs)
         actor_loss = descended = -soft_value(q, log_probs, alpha).mean()
-        factors = None
+        factors: list[th.Tensor | float] = []
         if isinstance(policy, TabularPolicy) and policy.per_visit:
             rows = first_visits(features)
             own_masks = None if masks is None else masks[rows]
@@ -81,7 +81,7 @@ class AutogradSAC:
             factors = [*2 * [visit_factors(policy.critic.table, features, columns)], 1.0]
         step_if_finite(
             (critic_loss, [policy.critic.optimizer, policy.twin.optimizer]),
-            (descended, policy.actor.optimizer),
+            (descended, [policy.actor.optimizer]),
             factors=factors,
         )
         entropy, largest = -(probs * log_probs).sum(dim=1), largest_entropy(actions, probs, masks)

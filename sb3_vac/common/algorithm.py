@@ -22,7 +22,7 @@ from stable_baselines3.common.type_aliases import (
 )
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_vac.common.backend import PolicySnapshot, follow_assigned_weights, is_faster_on_cpu, looks_compilable
+from sb3_vac.common.backend import follow_assigned_weights, is_faster_on_cpu, looks_compilable
 from sb3_vac.common.buffers import BufferRecipe, attach_memory, stored_observations
 from sb3_vac.common.collection import Collector, scaled_parts
 from sb3_vac.common.envs import (
@@ -49,6 +49,7 @@ from sb3_vac.inputs.spaces import (
 )
 from sb3_vac.policies import CnnPolicy, MlpPolicy, MultiInputPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
+from sb3_vac.policies.watching import Snapshot
 from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.stored import Rows
@@ -247,7 +248,7 @@ class ActorCriticAlgorithm(Configurable):
         for name in {"policy_kwargs", "formulation", "history"}.intersection(changed):
             raise ValueError(f"{name} shapes the policy, which is built already. Pass it to a new model.")
         self._check_policy()
-        if {"backend", "v_baseline", "device"}.intersection(changed):  # what an updater is built from
+        if {"backend", "residual_mode", "device"}.intersection(changed):  # what an updater is built from
             self._check_backend()
             self._updater = None
         buffer, storage = self._buffer, _STORAGE.intersection(changed)
@@ -355,11 +356,12 @@ class ActorCriticAlgorithm(Configurable):
         return reason
 
     def _get_updater(self) -> Any:
-        if self._updater is None or self._snapshot.changed(self.policy):
+        if self._updater is None or self._snapshot.changed() or self.policy is not self._watched[0]:
             follow_assigned_weights(self.policy)
             reason = self._check_backend()
-            self._snapshot: PolicySnapshot = PolicySnapshot(self.policy, reason is None)
-            self._updater = self._make_updater(reason is None)
+            self._updater, policy = self._make_updater(reason is None), self.policy
+            self._snapshot: Snapshot = Snapshot(policy.modules(), heads=policy.trained_heads().values())
+            self._watched: tuple[VACPolicy, str, str | None] = policy, repr(policy), reason
             if self.verbose >= 1:
                 print("Updates run compiled" if reason is None else f"Updates run under autograd: {reason}")
             if reason is not None and self.backend == "auto" and looks_compilable(self.policy):
@@ -585,10 +587,10 @@ class ActorCriticAlgorithm(Configurable):
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy's arrays would no longer share torch's memory, nor its views the env's state.
-        return self.__dict__ | {"_updater": None, "_snapshot": None, "_collector": None}
+        return self.__dict__ | {"_updater": None, "_snapshot": None, "_watched": None, "_collector": None}
 
     def _excluded_save_params(self) -> list[str]:
-        owned = ["_collector", "_sampler", "_rates", "_rng", "_updater", "_snapshot"]
+        owned = ["_collector", "_sampler", "_rates", "_rng", "_updater", "_snapshot", "_watched"]
         return [*super()._excluded_save_params(), *owned, "_offline", "_conservatism", "_not_offered"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:

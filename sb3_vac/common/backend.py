@@ -1,16 +1,12 @@
-"""Which policies the kernels are meant for, and which changes to a policy call for another updater."""
+"""Which policies the kernels are meant for, and keeping the optimizers on the weights in use."""
 
-from itertools import chain
-from operator import attrgetter
 from typing import Any
 
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
-from sb3_vac.policies.hooks import module_hooks, optimizer_hooks, weight_hooks
 from sb3_vac.policies.inference import only_flattens
 
 _MOST_CPU_WEIGHTS = 1_000_000
-_WEIGHT_STATE = attrgetter("requires_grad", "_backward_hooks", "_post_accumulate_grad_hooks")
 
 
 def is_faster_on_cpu(policy: VACPolicy) -> bool:
@@ -24,34 +20,6 @@ def looks_compilable(policy: VACPolicy) -> bool:
     extractor = getattr(policy.critic, "features_extractor", None)
     plain = extractor is not None and only_flattens(extractor)
     return plain and policy.device.type == "cpu" and policy.formulation == "q"
-
-
-class PolicySnapshot:
-    """A policy as it was when its updater was made."""
-
-    def __init__(self, policy: VACPolicy, compiled: bool) -> None:
-        modules = list(policy.modules())
-        self._layers = (modules, repr(policy)) if compiled else None
-        self._tables = [module._parameters.values() for module in modules if module._parameters]
-        self._weights = list(policy.parameters())  # held, so that no other object can take their ids
-        self._hooks = [hooks for module in modules for hooks in module_hooks(module)]
-        self._hooks += [hooks for weight in self._weights for hooks in weight_hooks(weight)]
-        for head in policy.trained_heads().values():
-            self._hooks += optimizer_hooks(head.optimizer)
-        self._seen = self._look(policy)
-
-    def _look(self, policy: VACPolicy) -> tuple[Any, ...]:
-        optimizers = [head.optimizer for head in policy.trained_heads().values()]
-        ids = list(map(id, chain.from_iterable(self._tables)))
-        return policy, optimizers, any(self._hooks), ids, list(map(_WEIGHT_STATE, self._weights))
-
-    def changed(self, policy: VACPolicy) -> bool:
-        """In what callbacks are apt to change in mid-run. Cheap enough for every `train()`."""
-        return self._look(policy) != self._seen
-
-    def has_compiled_layers(self, policy: VACPolicy) -> bool:
-        """Whether a compiled updater was made for these very layers, with the same options."""
-        return self._layers == (list(policy.modules()), repr(policy))
 
 
 def follow_assigned_weights(policy: VACPolicy) -> None:

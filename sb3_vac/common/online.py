@@ -86,7 +86,7 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         if self.env is None:
             raise ValueError("learn() needs an env. Call set_env(env) first, or pass env= to load().")
         # A compiled updater's plans cost as much as dozens of updates, so it outlives a run if it can.
-        if self._updater and (self.backend_reason or not self._snapshot.has_compiled_layers(self.policy)):
+        if self._updater and self._watched != (self.policy, repr(self.policy), self.backend_reason):
             self._updater = None
         check_wrapper_order(self._vec_normalize_env, self.observation_space)
         if self._lost_track():

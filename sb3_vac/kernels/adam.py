@@ -11,12 +11,12 @@ _NEGLIGIBLE, _ZERO = np.float32(1e-30), np.float32(0)
 
 
 @Step
-def sum_of_squares(values: Annotated[Floats, "count"], count: int) -> float:
-    """Not finite if a value is not, or if the squares overflow as they would in Adam."""
+def is_not_finite(values: Annotated[Floats, "count"], count: int) -> int:
+    """1 if a value is not finite, or if the squares overflow as they would in Adam."""
     total = _ZERO
     for k in range(count):
         total += values[k] * values[k]
-    return total  # type: ignore[return-value]
+    return 0 if total < np.inf else 1
 
 
 @Step

@@ -14,8 +14,9 @@ from numba.extending import NativeValue, register_model, unbox
 from sb3_vac.kernels.cache import cache_for
 
 F = TypeVar("F", bound=Callable[..., Any])
-# A call with all its arguments bound. A list of them is a plan.
-Call = Callable[[], Any]
+# A call with all its arguments bound. It returns None or 0, or else stops the `Plan` that it is in.
+Call = Callable[[], int | None]
+MOST_ARGUMENTS = 16  # of a `Step`
 # numba's own annotation counts the typing context among a caller's arguments.
 intrinsic: Any = numba.extending.intrinsic
 
@@ -98,12 +99,19 @@ def span(rows: int, row_stride: int, columns: int, column_stride: int = 1) -> in
     return (rows - 1) * row_stride + (columns - 1) * column_stride + 1
 
 
+class Bound(partial[int | None]):
+    """A `Step` with its arguments, as integers."""
+
+    address: int  # of the step's machine code
+    arrays: tuple[object, ...]  # keeps the memory alive
+
+
 class Step:
     """A kernel on pointers and integers. Calling it binds its arguments, and gives a `Call`.
 
     numba compiles loops over pointers several times as fast as loops over arrays, and compiles a callee
-    again inside each caller. So steps call no other kernel, and Python strings them into plans. A bound
-    call costs a fraction of a microsecond, and checks nothing. Binding does the checking::
+    again inside each caller. So steps call no other kernel, and are strung into a `Plan`. A bound
+    call checks nothing. Binding does the checking::
 
         @Step
         def add_bias(y: Annotated[Floats, "rows * n"], bias: Annotated[Floats, "n"], rows: int, n: int): ...
@@ -119,6 +127,8 @@ class Step:
         self._count = function.__code__.co_argcount
         if len(annotations) != self._count:
             raise TypeError(f"Every argument of {function.__name__} needs an annotation.")
+        if self._count > MOST_ARGUMENTS or function.__annotations__.get("return") not in (None, int):
+            raise TypeError(f"A step takes up to {MOST_ARGUMENTS} arguments, and returns None or an int.")
         places = list(enumerate(annotations.items()))
         self._integers = [position for position, (_, kind) in places if kind is int]
         self._pointers = [_Pointer.declared(at, name, kind) for at, (name, kind) in places if kind is not int]
@@ -135,9 +145,9 @@ class Step:
             values = self._checked(arguments)
         except (TypeError, ValueError) as error:
             raise type(error)(f"Cannot bind the kernel {self._function.__name__}: {error}.") from None
-        call: Any = partial(self._entry or self._compile(), *values)
-        call.arrays = arguments  # keeps the memory alive
-        return cast(Call, call)
+        call = Bound(self._entry or self._compile(), *values)
+        call.address, call.arrays = self._address, arguments
+        return call
 
     def _checked(self, arguments: tuple[Any, ...]) -> list[int]:
         """The integers, and the address of each array."""
@@ -171,13 +181,11 @@ class Step:
         for pointer in self._pointers:
             kinds[pointer.position] = _Address(numba.from_dtype(pointer.dtype))
         self._dispatcher = _compile(self._function, self._cache, _nrt=False)
-        self._entry = self._dispatcher.compile(tuple(kinds))
+        entry = self._dispatcher.compile(tuple(kinds))
+        compiled = self._dispatcher.overloads[tuple(kinds)]
+        self._address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        self._entry = entry
         return self._entry
-
-
-def run(plan: list[Call]) -> None:
-    for call in plan:
-        call()
 
 
 def aligned(*shape: int) -> np.ndarray:

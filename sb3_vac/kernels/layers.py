@@ -4,7 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
-from sb3_vac.kernels.jit import Floats, Ints, Step
+from sb3_vac.kernels.jit import STRIDED, Call, Floats, Ints, Step
 
 _ZERO, _ONE, _NO_FLOOR = np.float32(0), np.float32(1), np.float32(-np.inf)
 LAYER_NORM_EPS = 1e-5
@@ -145,3 +145,49 @@ def column_gradient(
         row, column, factor = k // ones * n, indices[k], factors[k // ones]
         for j in range(n):
             d_weight[j * stride + column] += delta[row + j] * factor
+
+
+@Step
+def multiply(values: Annotated[Floats, "count"], factors: Annotated[Floats, "count"], count: int) -> None:
+    for k in range(count):
+        values[k] *= factors[k]
+
+
+def add_scaled(target: np.ndarray, source: np.ndarray, factor: float, keep: bool = True) -> Call:
+    """A call that adds `factor` times the matrix `source` to `target`, or with `keep=False` replaces it."""
+    if target.shape != source.shape:
+        raise ValueError(f"Cannot add {source.shape} entries to {target.shape}.")
+    strides = target.strides[0] // target.itemsize, source.strides[0] // source.itemsize
+    return _add_scaled(target, source, *strides, *target.shape, np.array([factor], np.float32), keep)
+
+
+@Step
+def _add_scaled(
+    target: Annotated[Floats, "span(rows, target_row, n)", STRIDED],
+    source: Annotated[Floats, "span(rows, source_row, n)", STRIDED],
+    target_row: int,
+    source_row: int,
+    rows: int,
+    n: int,
+    factor: Annotated[Floats, "1"],
+    keep: int,
+) -> None:
+    scale = factor[0]
+    for i in range(rows):
+        for j in range(n):
+            old = target[i * target_row + j] if keep else _ZERO
+            target[i * target_row + j] = old + scale * source[i * source_row + j]
+
+
+def clear(target: np.ndarray) -> Call:
+    """A call that fills a matrix with zeros."""
+    return _clear(target, target.strides[0] // target.itemsize, *target.shape)
+
+
+@Step
+def _clear(
+    target: Annotated[Floats, "span(rows, stride, n)", STRIDED], stride: int, rows: int, n: int
+) -> None:
+    for i in range(rows):
+        for j in range(n):
+            target[i * stride + j] = 0

@@ -1,7 +1,6 @@
 """Plans for the forward and backward passes of an MLP whose parameters live in one flat array."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -142,22 +141,21 @@ class CombinationStage(Stage):
     def __init__(self, layer: Layer, state: np.ndarray, x: np.ndarray) -> None:
         super().__init__(layer, state, x)
         self._basis, self._scale = layer.terms
-        self.y, self.delta, self._own = (aligned(len(x), self._basis.shape[1]) for _ in range(3))
+        self.y, self.delta = aligned(2, len(x), self._basis.shape[1])
 
     def forward(self, rows: slice, training: bool) -> list[Call]:
-        z, y, own, count = self.z[rows], self.y[rows], self._own[rows], len(self._basis)
+        z, y, count = self.z[rows], self.y[rows], len(self._basis)
         return [
             layers.add_bias(z, self.rest, *z.shape, False),
-            partial(np.matmul, z[:, :count], self._basis, y),
-            partial(np.multiply, z[:, count:], self._scale, own),
-            partial(np.add, y, own, y),
+            matmul(z[:, :count], self._basis, y, new_panel(count)),
+            layers.add_scaled(y, z[:, count:], self._scale),
         ]
 
     def backward(self, rows: slice, training: bool) -> list[Call]:
         delta, d_z, count = self.delta[rows], self.d_z[rows], len(self._basis)
         return [
-            partial(np.matmul, delta, self._basis.T, d_z[:, :count]),
-            partial(np.multiply, delta, self._scale, d_z[:, count:]),
+            matmul(delta, self._basis.T, d_z[:, :count], new_panel(delta.shape[1])),
+            layers.add_scaled(d_z[:, count:], delta, self._scale, keep=False),
         ]
 
 
@@ -188,7 +186,7 @@ class MlpPlanner:
             if stage.x.size:
                 plan.append(matmul(stage.x[rows], stage.weight[:, stage.hot :].T, z, self._panels[lane]))
             else:
-                plan.append(partial(z.fill, 0))
+                plan.append(layers.clear(z))
             if stage.hot:
                 indices = self._indices[rows]
                 plan.append(
@@ -206,7 +204,7 @@ class MlpPlanner:
         for depth, stage in reversed(list(enumerate(self._stages))):
             if stage.layer.activation:
                 plan.append(
-                    partial(np.multiply, stage.delta[rows], stage.derivatives[rows], stage.delta[rows])
+                    layers.multiply(stage.delta[rows], stage.derivatives[rows], stage.delta[rows].size)
                 )
             plan += stage.backward(rows, training)
             if depth:
@@ -228,7 +226,7 @@ class MlpPlanner:
         lanes, panel, factors = len(self._panels), self._panels[lane], self.factors[:count]
         for depth, stage in enumerate(self._stages):
             n, d_z, panels = stage.layer.outputs, stage.d_z[:count], -(-stage.x.shape[1] // PANEL)
-            turn = (lane + depth) % lanes  # so that the odd jobs go round
+            turn = (lane + depth) % lanes  # each layer's bias goes to another lane
             part = slice(panels * turn // lanes * PANEL, panels * (turn + 1) // lanes * PANEL)
             if part.start < part.stop:
                 target = stage.d_weight[:, stage.hot :][:, part]
@@ -238,7 +236,7 @@ class MlpPlanner:
             plan += stage.gradients(factors, panel)
             if stage.hot:
                 places = stage.layer.inputs, self._indices, count, n, self._indices.shape[1]
-                plan.append(partial(stage.d_weight[:, : stage.hot].fill, 0))
+                plan.append(layers.clear(stage.d_weight[:, : stage.hot]))
                 plan.append(layers.column_gradient(d_z, factors, stage.d_weight, *places))
         return plan
 

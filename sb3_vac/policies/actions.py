@@ -198,8 +198,8 @@ class CategoricalActions(Categories, ActionHead):
 class GaussianActions(ActionHead):
     """A diagonal Gaussian squashed into [-1, 1], and the map from there to the Box's bounds.
 
-    :param log_std_init: log σ at an output of 0. It is then bounded by a tanh, which always passes a gradient.
-        With None it is the output itself, clipped.
+    :param log_std_init: log σ at an output of 0. It is then bounded by a tanh, which always passes a
+        gradient. With None it is the output itself, clipped.
     """
 
     discrete, critic_outputs = False, 1

@@ -24,11 +24,11 @@ from sb3_vac.inputs.spaces.actions import nest_actions
 from sb3_vac.policies.actions import ActionHead
 from sb3_vac.policies.composite import make_action_head
 from sb3_vac.policies.encoding import Encoder
-from sb3_vac.policies.inference import ChangeDetector
 from sb3_vac.policies.layers import Head
 from sb3_vac.policies.memory import Memory
 from sb3_vac.policies.normalization import Normalizer
 from sb3_vac.policies.rewards import RewardScales
+from sb3_vac.policies.watching import Snapshot
 
 # A subclass that overrides one of these has a say in the actions, so it is asked through torch.
 _ACTING = ("_predict", "obs_to_tensor", "actor_features", "critic_features", "extract_features")
@@ -55,6 +55,7 @@ class VACPolicy(BasePolicy):
     normalize_observations = False
     scale_values: bool | str = False
     batch_norm = False
+    per_visit = False
 
     def __init__(
         self,
@@ -103,7 +104,7 @@ class VACPolicy(BasePolicy):
     def _set_normalizer(self, normalizer: Normalizer | None) -> None:
         self.normalizer = normalizer
         self._encoder = Encoder(self.observation_space, self.normalize_images, normalizer)
-        self._shortcut: tuple[ChangeDetector, Callable[[Any], np.ndarray] | None] | None = None
+        self._shortcut: tuple[Snapshot, Callable[[Any], np.ndarray] | None] | None = None
 
     def observe(self, observations: Observations, rows: int, skip: Collection[str | None] = ()) -> None:
         """Let collected observations move the normalisation, if there is any. See `Normalizer.observe`."""
@@ -245,13 +246,13 @@ class VACPolicy(BasePolicy):
         return None
 
     def _numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
-        if self._shortcut is None or not self._shortcut[0].unchanged():
+        if self._shortcut is None or self._shortcut[0].changed():
             extractor = getattr(self.critic, "features_extractor", None)
             modules = [*self.actor.modules(), *(() if extractor is None else extractor.modules())]
-            detector = ChangeDetector(modules, [self, self.critic])
+            snapshot = Snapshot(modules, [self, self.critic])
             own = all(getattr(getattr(self, name), "__module__", "").startswith(_HOMES) for name in _ACTING)
-            plain = own and not detector.hooked and not any("forward" in vars(module) for module in modules)
-            self._shortcut = detector, self._make_numpy_actor() if plain else None
+            plain = own and not snapshot.hooked and not any("forward" in vars(module) for module in modules)
+            self._shortcut = snapshot, self._make_numpy_actor() if plain else None
         return self._shortcut[1]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -10,7 +10,6 @@ from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtr
 from torch import nn
 
 from sb3_vac.kernels.layers import CONSTANT_INPUT
-from sb3_vac.policies.hooks import forward_hooks
 from sb3_vac.policies.layers import Combinations, LinearWithConstant
 
 _ZERO = np.zeros((), np.float32)
@@ -20,35 +19,6 @@ _ACTIVATIONS: dict[type, Callable[..., Any]] = {
 }
 _LINEAR = (nn.Linear, LinearWithConstant)
 _FLATTENING = (FlattenExtractor, CombinedExtractor, nn.ModuleDict, nn.Flatten)
-
-
-class ChangeDetector:
-    """Notices when modules gain or lose a hook or a submodule, or their weights move to other memory.
-
-    Changes of a weight in place need no notice, since a view shows them.
-
-    :param parents: modules whose direct submodules are watched, and no more
-    """
-
-    def __init__(self, modules: list[nn.Module], parents: list[nn.Module]) -> None:
-        self._hooks = forward_hooks(modules)
-        members = [each._modules for each in (*parents, *modules)] + [each._parameters for each in modules]
-        self._members = [own for own in members if own]
-        self._seen = [dict(own) for own in self._members]
-        self._weights = [weight for each in modules for weight in each.parameters(recurse=False)]
-        self._addresses = list(map(th.Tensor.data_ptr, self._weights))
-        self.hooked = any(self._hooks)
-
-    def unchanged(self) -> bool:
-        try:
-            same = self._members == self._seen  # by identity, as long as it holds
-        except RuntimeError:  # two tensors were compared
-            return False
-        return (
-            same
-            and any(self._hooks) is self.hooked
-            and list(map(th.Tensor.data_ptr, self._weights)) == self._addresses
-        )
 
 
 def view(weight: Any) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,18 @@ from torch.nn import functional as F
 from sb3_vac.kernels.batch_norm import EPS, MOMENTUM
 from sb3_vac.kernels.layers import CONSTANT_INPUT
 from sb3_vac.policies.encoding import Lookup
+
+_ON_BATCH = ContextVar("on_batch", default=False)
+
+
+@contextmanager
+def batch_statistics() -> Iterator[None]:
+    """Within this, and in this thread alone, a `BatchNorm` uses the statistics of the rows it is given."""
+    token = _ON_BATCH.set(True)
+    try:
+        yield
+    finally:
+        _ON_BATCH.reset(token)
 
 
 class LinearWithConstant(nn.Linear):
@@ -30,23 +43,22 @@ class LinearWithConstant(nn.Linear):
 
 
 class BatchNorm(nn.BatchNorm1d):
-    """Uses its running statistics in every mode, but inside `Head.batch_statistics`.
+    """Uses its running statistics in every mode, but inside `batch_statistics`.
 
     They move only in `Head.after_step`, so an update that is refused leaves them as they were.
     """
 
     running_mean: th.Tensor
     running_var: th.Tensor
-    on_batch = False
 
     def __init__(self, features: int) -> None:
         super().__init__(features, EPS, MOMENTUM)
 
     def forward(self, rows: th.Tensor) -> th.Tensor:
-        statistics = self.running_mean, self.running_var
-        if self.on_batch:  # with a momentum of 1, torch writes the batch's own into these
+        statistics, on_batch = (self.running_mean, self.running_var), _ON_BATCH.get()
+        if on_batch:  # with a momentum of 1, torch writes the batch's own into these
             statistics = self._latest = th.zeros_like(statistics[0]), th.zeros_like(statistics[1])
-        return F.batch_norm(rows, *statistics, self.weight, self.bias, self.on_batch, 1.0, self.eps)
+        return F.batch_norm(rows, *statistics, self.weight, self.bias, on_batch, 1.0, self.eps)
 
     def follow_batch(self) -> None:
         for running, latest in zip((self.running_mean, self.running_var), self._latest, strict=True):
@@ -85,18 +97,6 @@ class Head(nn.Module):
     def batch_norms(self) -> list[BatchNorm]:
         """The layers through which the rows of a training batch affect one another."""
         return []
-
-    @contextmanager
-    def batch_statistics(self) -> Iterator[None]:
-        """Within this, the head normalises by the statistics of the rows that it is given."""
-        layers = self.batch_norms
-        for layer in layers:
-            layer.on_batch = True
-        try:
-            yield
-        finally:
-            for layer in layers:
-                layer.on_batch = False
 
     def after_step(self) -> None:
         """Called under `no_grad` after each step of the optimizer."""

@@ -42,8 +42,8 @@ class MlpPolicy(VACPolicy):
     :param net_arch: hidden sizes, or `dict(pi=[...], qf=[...])`
     :param share_features_extractor: the actor reads the critic's features and does not train them
     :param layer_norm: LayerNorm after each hidden layer of the critic
-    :param scale_values: the unit of the critic's outputs follows the size of the rewards (True), or the spread
-        of the "returns", which suits weights of unit length
+    :param scale_values: the unit of the critic's outputs follows the size of the rewards (True), or the
+        spread of the "returns", which suits weights of unit length
     :param formulation: set by the algorithm
     :param normalize_observations: scale Box observations by the moments of those seen in training. Images
         and bools stay as they are. None is True, but for your own extractor, which may read flags or ids.

@@ -193,11 +193,11 @@ def migrate(model: Any, weights: Mapping[str, th.Tensor]) -> None:
         saved["_most_rows"] = min(model.num_timesteps, model.buffer_size) if model._n_updates else 0
     given = {name: saved.get(name) for name in model._declared} | saved["_defaulted"]
     saved["_column"] = _column(saved.pop("_generation"), model._situation(given), weights)
-    if split := split_batch_norm(saved["policy_kwargs"] or {}, weights):
-        # A policy with a constructor of its own gets no defaults, and `scale_values=True` would win over them.
-        if not model._takes_policy_defaults() or "scale_values" in saved["policy_kwargs"]:
-            saved["policy_kwargs"] = saved["policy_kwargs"] | split
-            saved["_defaulted"].pop("policy_kwargs", None)
+    split = split_batch_norm(saved["policy_kwargs"] or {}, weights)
+    # A policy with a constructor of its own gets no defaults, and a given `scale_values` wins over them.
+    if split and (not model._takes_policy_defaults() or "scale_values" in saved["policy_kwargs"]):
+        saved["policy_kwargs"] = saved["policy_kwargs"] | split
+        saved["_defaulted"].pop("policy_kwargs", None)
     steps = max(model.num_timesteps, saved.get("_most_rows", 0))
     saved["_clock"] = RunClock(steps, saved.pop("_run_start", 0), saved.pop("_run_progress", 1.0))
 

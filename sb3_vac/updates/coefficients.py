@@ -22,7 +22,7 @@ class Coefficients(NamedTuple):
     ent_coef: float
     bootstrap_grad_weight: float
     reward_factor: float  # turns a reward into the critic's units
-    mode: int  # in `objective.WEIGHTINGS`
+    mode: int  # in `objective.RESIDUAL_MODES`; −1 for a function
     natural: bool
     pessimism: float = 0.0  # see `objective.pessimistic`
     conservatism: float = 0.0  # weight of `objective.data_penalty`

@@ -3,9 +3,14 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from sb3_vac.inputs.checks import scheduled
 from sb3_vac.objective import RESIDUAL_MODES
+from sb3_vac.policies import TabularPolicy
+from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.policies.base import VACPolicy
+from sb3_vac.replay.batch import Batch
 from sb3_vac.settings.declared import OR_AUTO
 from sb3_vac.settings.resolving import Settings
 from sb3_vac.updates.coefficients import Coefficients
@@ -61,7 +66,7 @@ class ObjectiveWeights:
             ent_coef / unit,
             settings["bootstrap_grad_weight"],
             1 / unit,
-            RESIDUAL_MODES.index(settings["residual_mode"]),
+            -1 if callable(mode := settings["residual_mode"]) else RESIDUAL_MODES.index(mode),
             settings["actor_update"] != "gradient" and can_be_natural(settings),
             reward_scale=scale / unit,
             tempered=settings["actor_update"] == "auto" and settings["tempered"],
@@ -77,3 +82,22 @@ class ObjectiveWeights:
         rate = min(settings["ent_gain_rate"] * steps, _MOST_A_CALL)
         shortfall = min(max((target - entropy) / dimensions, -1), 1)
         self.log_ent_gain = min(max(self.log_ent_gain + rate * shortfall, -_MOST_GAIN), _MOST_GAIN)
+
+
+def stable_share(policy: TabularPolicy, batch: Batch, gamma: float, beta_times_step: float) -> float:
+    """The share of the paper's step that `batch` bears.
+
+    The paper gives a step for its grid alone. The critic's loss curves more the more often a batch repeats
+    an entry, and a step beyond 2 / curvature diverges.
+    """
+    actions = policy.actions
+    assert isinstance(actions, CategoricalActions)
+    states = np.unique(policy.states(batch.observations), return_inverse=True)[1]
+    columns = actions.columns(batch.actions)
+    state_share = np.bincount(states).max() / len(states)
+    entry_share = np.bincount((states[:, None] * actions.width + columns).ravel()).max() / len(states)
+    if policy.formulation == "v":  # importance ratios of up to |A| enter twice, on 1 / |A| of the rows
+        return min(0.5 / (beta_times_step * actions.sizes.prod() * state_share * (1 + gamma) ** 2), 1.0)
+    bound = beta_times_step * columns.shape[1] * (entry_share**0.5 + gamma * state_share**0.5) ** 2
+    # With four actions, as on the grid, the bound is over twice too high. With two it is nearly reached.
+    return 1.0 if actions.sizes.min() >= 4 and bound <= 4 else min(0.5 / bound, 1.0)

@@ -1,5 +1,1 @@
-"""The same steps, taken by compiled kernels on the same memory."""
-
-from sb3_vac.updates.compiled.networks import NetworkUpdater
-
-__all__ = ["NetworkUpdater"]
+"""The fused form of `VAC.losses`: the same steps, taken by compiled kernels on the same memory."""

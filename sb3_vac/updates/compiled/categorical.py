@@ -1,7 +1,7 @@
 """Closed-form gradients at the heads for discrete actions, shared by networks and tables.
 
-The critic's rows are the B states s, then s'', then s' if it differs. The actor's rows are the states that
-look ahead (see `residuals`).
+The critic's rows are the B states s, then s'', then s' if it differs. The actor's rows are all of
+`Feed`'s states but s.
 """
 
 from typing import Annotated
@@ -9,8 +9,8 @@ from typing import Annotated
 import numpy as np
 
 from sb3_vac.kernels.jit import Bytes, Call, Doubles, Floats, Ints, Step
+from sb3_vac.kernels.mlp import Inputs, MlpPlanner
 from sb3_vac.policies.actions import CategoricalActions
-from sb3_vac.replay.batch import Batch
 from sb3_vac.updates.coefficients import (
     BETA,
     CONSERVATISM,
@@ -19,32 +19,62 @@ from sb3_vac.updates.coefficients import (
     CoefficientArray,
     Coefficients,
 )
+from sb3_vac.updates.compiled.feed import Feed, take
+from sb3_vac.updates.compiled.networks import NetworkUpdater, make_inputs
 from sb3_vac.updates.compiled.residuals import Residuals, mix_critics
 
 # Smaller probabilities count as 0, which keeps denormal numbers out of the matrix products.
 _LOG_NEGLIGIBLE = -40.0
 
 
-class CategoricalHeads:
+class CategoricalUpdater(NetworkUpdater):
+    """Updates networks with discrete actions."""
+
+    def _allocate_head(self, feed: Feed) -> tuple[Inputs, Inputs]:
+        critic_inputs, self._states = make_inputs(feed.states, 2 * feed.size + feed.extra)
+        actor_inputs, self._actor_states = make_inputs(feed.states, 2 * feed.size + feed.extra)
+        self._head = CategoricalGradients(self._policy.actions.joint, feed, self.residuals)
+        return critic_inputs, actor_inputs
+
+    def _gradient_plan(self, starts: int, trains_actor: bool) -> tuple[list[Call], int]:
+        critics, actor, size, extra = self.critics, self.actor, self.feed.size, self.feed.extra
+        trained, rows = size + starts, 2 * size + extra
+        q, d_q = [critic.outputs for critic in critics], [critic.d_outputs for critic in critics]
+        plan = [
+            *self._head.load(starts, self._states, self._actor_states),
+            *self._through_critics(MlpPlanner.forward, rows),
+            *self.lanes.by_rows((actor.forward, trained + extra)),
+            *self._head.plan(q, actor.outputs, d_q, actor.d_outputs, starts, self.c, trains_actor),
+            *self._through_critics(MlpPlanner.backward, self._rows_with_gradient(rows)),
+            *self._gradients(critics, self._rows_with_gradient(rows)),
+        ]
+        return plan + (self._train_actor(trained) if trains_actor else []), rows
+
+
+class CategoricalGradients:
     """From the critics' and the actor's outputs to the losses' gradients in them."""
 
-    def __init__(self, actions: CategoricalActions, residuals: Residuals) -> None:
-        self._offsets, self._r, size = actions.offsets, residuals, residuals.size
+    def __init__(self, actions: CategoricalActions, feed: Feed, residuals: Residuals) -> None:
+        self._offsets, self._feed, self._r, size = actions.offsets, feed, residuals, feed.size
         self._shape = shape = (2 * size + residuals.extra, actions.width)
         self.columns = np.zeros((size, len(actions.sizes)), np.int64)
         self.probs, self._logs, self._targets, self._scratch = np.zeros((4, *shape))
         self._masks, self._in_order = np.ones(shape, np.uint8), np.arange(shape[0])
         self.places = size + self._in_order  # of the actor's rows among the critic's
+        self._critic_rows = np.zeros_like(self.places)  # in the feed
+        self._mixed, self._shares = np.ones((2, *shape), np.float32)
 
-    def load(self, batch: Batch, rows: slice, columns: np.ndarray, starts: np.ndarray) -> None:
-        size, extra = self._r.size, self._r.extra
-        trained = size + len(starts)
-        self.columns[:], self.places[size:trained] = columns[rows], starts
-        if extra:
-            self.places[trained : trained + extra] = self._in_order[2 * size :]
-        if batch.masks is not None and batch.second_masks is not None and batch.next_masks is not None:
-            self._masks[:size], self._masks[size : 2 * size] = batch.masks[rows], batch.second_masks[rows]
-            self._masks[2 * size :] = batch.next_masks[rows][:extra]
+    def load(self, starts: int, critic_states: np.ndarray, actor_states: np.ndarray) -> list[Call]:
+        """Calls that copy the feed's minibatch in."""
+        feed, size = self._feed, self._feed.size
+        actor_rows = feed.rows[size : 2 * size + starts + feed.extra]
+        plan = [
+            _place(feed.rows, feed.starts, size, starts, feed.extra, self._critic_rows, self.places),
+            take(critic_states, feed.states, self._critic_rows),
+            take(actor_states[: len(actor_rows)], feed.states, actor_rows),
+            take(self.columns, feed.actions, feed.rows[:size]),
+        ]
+        return plan if feed.masks is None else [*plan, take(self._masks, feed.masks, self._critic_rows)]
 
     def plan(
         self,
@@ -60,9 +90,9 @@ class CategoricalHeads:
         r, offsets, places, in_order = self._r, self._offsets, self.places, self._in_order
         size, width, dimensions = r.size, self._shape[1], len(offsets) - 1
         trained, plan = size + starts, []
-        mixed, shares = q[0], np.ones(self._shape, np.float32)
+        mixed, shares = q[0], self._shares
         if len(q) == 2:
-            mixed = np.zeros_like(shares)
+            mixed = self._mixed
             plan.append(mix_critics(*q, mixed, shares, shares.size, r.c))
 
         def softmax_of(scores: np.ndarray, at: np.ndarray, states: np.ndarray, *rest: object) -> Call:
@@ -92,8 +122,27 @@ class CategoricalHeads:
                 softmax_of(mixed, places, places, trained, r.c[ENT_COEF:], self._targets, self._scratch)
             )
             return [*plan, _natural_gradients(d_logits, self.probs, self._targets, r.weights, trained, width)]
-        ahead = mixed, places, *policy, r.c[ENT_COEF:]
-        return [*plan, plain_gradients(d_logits, *ahead, r.weights, offsets, dimensions, trained)]
+        later = mixed, places, *policy, r.c[ENT_COEF:]
+        return [*plan, plain_gradients(d_logits, *later, r.weights, offsets, dimensions, trained)]
+
+
+@Step
+def _place(
+    rows: Annotated[Ints, "2 * size + count + extra"],
+    starts: Annotated[Ints, "count"],
+    size: int,
+    count: int,
+    extra: int,
+    critic_rows: Annotated[Ints, "2 * size + extra"],
+    places: Annotated[Ints, "size + count + extra"],
+) -> None:
+    """The critic values each start state already, among the states s."""
+    for i in range(2 * size):
+        critic_rows[i] = rows[i]
+    for i in range(count):
+        places[size + i] = starts[i]
+    for i in range(extra):
+        critic_rows[2 * size + i], places[size + count + i] = rows[2 * size + count + i], 2 * size + i
 
 
 @Step

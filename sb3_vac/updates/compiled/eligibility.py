@@ -1,4 +1,6 @@
-"""Which policies the compiled kernels reproduce exactly."""
+"""Which policies the compiled kernels reproduce exactly, and with which updater."""
+
+from collections.abc import Callable
 
 import torch as th
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
@@ -6,18 +8,37 @@ from torch import nn
 
 from sb3_vac.inputs.spaces import parts_of
 from sb3_vac.policies import MlpPolicy, TabularPolicy
+from sb3_vac.policies.actions import CategoricalActions, GaussianActions
 from sb3_vac.policies.base import VACPolicy
+from sb3_vac.policies.composite import MixedActions
 from sb3_vac.policies.encoding import ONE_HOT, Lookup
-from sb3_vac.policies.hooks import module_hooks, optimizer_hooks, weight_hooks
 from sb3_vac.policies.layers import Head, Network
 from sb3_vac.policies.tabular import Table
+from sb3_vac.policies.watching import module_hooks, optimizer_hooks, weight_hooks
+from sb3_vac.updates.compiled.categorical import CategoricalUpdater
+from sb3_vac.updates.compiled.feed import CompiledUpdater
+from sb3_vac.updates.compiled.gaussian import GaussianUpdater
 from sb3_vac.updates.compiled.layer_table import LAYERS, is_covered
-from sb3_vac.updates.compiled.work import WORK
+from sb3_vac.updates.compiled.mixed import MixedUpdater
+from sb3_vac.updates.compiled.tabular import TableUpdater
 
+_UPDATERS: dict[type, Callable[[MlpPolicy], CompiledUpdater]] = {
+    CategoricalActions: CategoricalUpdater,
+    GaussianActions: GaussianUpdater,
+    MixedActions: MixedUpdater,
+}
 _CONTAINERS = (Network, Table, Lookup, FlattenExtractor, CombinedExtractor, nn.ModuleDict, nn.Sequential)
 _OPTIMIZER_OPTIONS = ("amsgrad", "maximize", "momentum", "differentiable")
 # What autograd calls on a policy, and the kernels go around.
 _BYPASSED = ("critic_features", "actor_features", "extract_features")
+
+
+def compiled_updater(policy: VACPolicy) -> CompiledUpdater:
+    """For a policy that the kernels cover."""
+    if isinstance(policy, TabularPolicy):
+        return TableUpdater(policy)
+    assert isinstance(policy, MlpPolicy)
+    return _UPDATERS[type(policy.actions.joint)](policy)
 
 
 def why_not_compiled(policy: VACPolicy, *more_heads: Head) -> str | None:
@@ -30,7 +51,7 @@ def why_not_compiled(policy: VACPolicy, *more_heads: Head) -> str | None:
             return f"{type(policy).__name__} overrides {name}"
     if policy.formulation != "q":
         return "formulation is 'v'"
-    if type(policy.actions.joint) not in WORK:
+    if type(policy.actions.joint) not in _UPDATERS:
         return f"the action head is a {type(policy.actions).__name__}"
     heads = (*policy.critics, policy.actor, *more_heads)
     if obstacle := next(filter(None, map(_head_obstacle, heads)), None):

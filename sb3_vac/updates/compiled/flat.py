@@ -1,14 +1,13 @@
 """A torch MLP and its Adam state as views of the flat arrays that the kernels work on."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch as th
 from torch import nn
 
-from sb3_vac.kernels.adam import adam, sum_of_squares
-from sb3_vac.kernels.jit import aligned
+from sb3_vac.kernels.adam import adam, is_not_finite
+from sb3_vac.kernels.jit import Call, aligned
 from sb3_vac.policies.layers import BatchNorm
 from sb3_vac.updates.compiled.layer_table import describe
 
@@ -18,7 +17,8 @@ _MOMENTS = {2: "exp_avg", 3: "exp_avg_sq"}
 class FlatNetwork:
     """Torch and the kernels share memory, so saving, loading and `predict` need no copies.
 
-    Call `refresh` before some steps, and `publish` after them.
+    Call `refresh` before some steps, and `publish` after them. If the module's weights get new memory, as
+    from `load_from_vector` or `.to()`, make a new one.
     """
 
     def __init__(
@@ -31,22 +31,19 @@ class FlatNetwork:
         # Values, gradients and Adam's two moments, each row on a cache line.
         self.state = aligned(4, -(-self.size // 16) * 16)
         self._steps, self._settings = np.zeros(len(self._parameters), np.float32), np.zeros(6)
-        self._squares = sum_of_squares(self.state[1], self.size)
-        self._adam = adam(*self.state, self.size, self._steps, len(self._steps), self._settings)
+        self.check = is_not_finite(self.state[1], self.size)
+        self.adam = adam(*self.state, self.size, self._steps, len(self._steps), self._settings)
         self._share()
 
     def refresh(self) -> None:
-        """Follow what was done to the module and to its optimizer since the last call."""
+        """Follow what was done to the optimizer since the last call."""
         optimizer = self._optimizer
-        # `load_from_vector` and `.to()` give a parameter new memory. `load_state_dict` replaces the
-        # optimizer's state, `clear` empties it, and `zero_grad` drops the gradients.
-        if self._locate() != self._addresses or (
-            optimizer is not None
-            and (
-                optimizer.state is not self._shared_state
-                or not optimizer.state
-                or self._parameters[0].grad is None
-            )
+        # `load_state_dict` replaces the optimizer's state, `clear` empties it, and `zero_grad` drops the
+        # gradients.
+        if optimizer is not None and (
+            optimizer.state is not self._shared_state
+            or not optimizer.state
+            or self._parameters[0].grad is None
         ):
             self._share()
         for tensor, own in self._mirrored:
@@ -64,9 +61,6 @@ class FlatNetwork:
 
     def _statistics(self) -> list[th.Tensor]:
         return [norm._buffers[name] for norm in self._norms for name in ("running_mean", "running_var")]  # type: ignore[misc]
-
-    def _locate(self) -> list[int]:
-        return list(map(th.Tensor.data_ptr, self._parameters + self._statistics()))
 
     def _adopt(self, tensor: th.Tensor, own: th.Tensor) -> None:
         own.copy_(tensor.detach())
@@ -95,16 +89,9 @@ class FlatNetwork:
                 for name, view in shared.items():
                     view.copy_(th.as_tensor(old.get(name, 0.0)))
                 self._optimizer.state[parameter] = shared
-        self._addresses = self._locate()
         self._shared_state = getattr(self._optimizer, "state", None)
 
 
-def step_if_finite(networks: Sequence[FlatNetwork], loss: float = 0.0) -> bool:
-    """Take Adam's step on all networks, or on none if the loss or a gradient is not finite."""
-    for network in networks:
-        loss += network._squares()
-    if not math.isfinite(loss):
-        return False
-    for network in networks:
-        network._adam()
-    return True
+def adam_steps(networks: Sequence[FlatNetwork]) -> list[Call]:
+    """Calls that take Adam's step on all networks, or stop their plan first if a gradient is not finite."""
+    return [network.check for network in networks] + [network.adam for network in networks]

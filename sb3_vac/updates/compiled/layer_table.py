@@ -13,19 +13,19 @@ from sb3_vac.kernels.mlp import BatchNormStage, CombinationStage, Layer, LayerNo
 from sb3_vac.policies.layers import BatchNorm, Combinations, LinearWithConstant
 
 
-class Entry(NamedTuple):
+class ModuleKernel(NamedTuple):
     role: Callable[[Any], str]  # a letter of `_MLP`, or "?" if the module has options that the kernels lack
     fields: Callable[[Any], dict[str, Any]]  # what it sets in its `Layer`
 
 
-def _activation(step: Step, parameter: str = "") -> Entry:
-    return Entry(
+def _activation(step: Step, parameter: str = "") -> ModuleKernel:
+    return ModuleKernel(
         lambda _: "A", lambda module: {"activation": step, "parameter": getattr(module, parameter, 0.0)}
     )
 
 
-ACTIVATIONS: dict[type, Entry] = {
-    nn.ReLU: Entry(lambda _: "A", lambda _: {"relu": True}),
+ACTIVATIONS: dict[type, ModuleKernel] = {
+    nn.ReLU: ModuleKernel(lambda _: "A", lambda _: {"relu": True}),
     nn.Tanh: _activation(activations.tanh),
     nn.Sigmoid: _activation(activations.sigmoid),
     nn.LeakyReLU: _activation(activations.leaky_relu, "negative_slope"),
@@ -34,20 +34,20 @@ ACTIVATIONS: dict[type, Entry] = {
     nn.Mish: _activation(activations.mish),
     nn.GELU: _activation(activations.gelu),
 }
-LAYERS: dict[type, Entry] = ACTIVATIONS | {
-    nn.Linear: Entry(lambda module: "W" if module.bias is None else "L", lambda _: {}),
-    LinearWithConstant: Entry(
+LAYERS: dict[type, ModuleKernel] = ACTIVATIONS | {
+    nn.Linear: ModuleKernel(lambda module: "W" if module.bias is None else "L", lambda _: {}),
+    LinearWithConstant: ModuleKernel(
         lambda module: "W" if module.bias is None else "L", lambda _: {"constant": True}
     ),
-    nn.LayerNorm: Entry(
+    nn.LayerNorm: ModuleKernel(
         lambda module: "N" if module.bias is not None and module.eps == LAYER_NORM_EPS else "?",
         lambda _: {"stage": LayerNormStage},
     ),
-    BatchNorm: Entry(
+    BatchNorm: ModuleKernel(
         lambda module: "B" if (module.eps, module.momentum) == (batch_norm.EPS, batch_norm.MOMENTUM) else "?",
         lambda module: {"stage": BatchNormStage, "statistics": aligned(6, module.num_features)},
     ),
-    Combinations: Entry(
+    Combinations: ModuleKernel(
         lambda _: "C", lambda module: {"stage": CombinationStage, "terms": (module.rows, module.own_scale)}
     ),
 }

@@ -1,7 +1,6 @@
 """The part of a compiled update that does not depend on the kind of action or of function approximator.
 
-A minibatch has B samples. The states that look ahead are the B states s'', then the k start states, then
-the B states s' if they differ from s''. The actor is trained on the first B + k of them.
+See `Feed` for the order of a minibatch's states.
 """
 
 from typing import Annotated
@@ -10,7 +9,6 @@ import numpy as np
 
 from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step
 from sb3_vac.objective import WEIGHT_CAP
-from sb3_vac.replay.batch import Batch
 from sb3_vac.updates.coefficients import (
     BETA,
     ENTROPY,
@@ -27,6 +25,7 @@ from sb3_vac.updates.coefficients import (
     CoefficientArray,
     Coefficients,
 )
+from sb3_vac.updates.compiled.feed import Feed
 
 _CLIP, _FLIP, _UNWEIGHTED = 1, 2, 3
 
@@ -38,36 +37,45 @@ class Residuals:
     gradients in each Q(s, a)), `d_second` (in U(s'')) and `weights` (of the actor's trained rows).
     """
 
-    def __init__(self, size: int, critics: int, separate: bool) -> None:
-        self.size, self.extra = size, size * separate
+    def __init__(self, feed: Feed, critics: int) -> None:
+        self._feed, self.size, self.extra = feed, feed.size, feed.extra
         self.c, self.stats = np.zeros(len(Coefficients._fields)), np.zeros(5)
-        self.starts, self._groups = np.zeros(size, np.int64), np.arange(size)
-        self._rewards, self._discounts, self.second_discounts = np.zeros((3, size), np.float32)
-        self.values, self.d_values = np.zeros((2, critics, size))
-        self.soft_values, self.entropies, self.weights = np.zeros((3, 3 * size))
-        self.d_second, self._totals = np.zeros((2, size))
+        self.values, self.d_values = np.zeros((2, critics, feed.size))
+        self.soft_values, self.entropies, self.weights = np.zeros((3, 3 * feed.size))
+        self.d_second, self._totals = np.zeros((2, feed.size))
+        self.second_discounts = np.zeros(feed.size, np.float32)
 
-    def load(self, batch: Batch, rows: slice) -> np.ndarray:
-        """Take in a minibatch, and return the positions of its start states."""
-        self._rewards[:], self._discounts[:] = batch.rewards[rows], batch.discounts[rows]
-        self.second_discounts[:] = batch.second_discounts[rows]
-        if batch.groups is not None:
-            self._groups[:] = batch.groups[rows]
-        starts = batch.starts[rows].nonzero()[0]
-        self.starts[: len(starts)] = starts
-        return starts
+    def begin(self, c: Coefficients) -> None:
+        self.c[:], self.stats[:] = c, 0
 
     def plan(self, starts: int) -> list[Call]:
-        size, trained = self.size, self.size + starts
-        data = self._rewards, self._discounts, self.second_discounts
-        ahead, results = self.soft_values[trained if self.extra else 0 :], (self.d_values, self.d_second)
-        shaping = self._groups, self._totals, self.starts, self.second_discounts, self.entropies
+        feed, size, trained = self._feed, self.size, self.size + starts
+        critics, next_values = len(self.values), self.soft_values[trained if self.extra else 0 :]
+        data, results = (feed.outcomes, feed.cursor), (self.d_values, self.d_second, self.weights)
+        shaping = feed.groups, feed.cursor, self._totals, feed.starts, self.second_discounts, self.entropies
         return [
             _residuals(
-                self.values, *self.values.shape, ahead, *data, *results, self.weights, self.c, self.stats
+                self.values,
+                critics,
+                size,
+                next_values,
+                *data,
+                self.second_discounts,
+                *results,
+                self.c,
+                self.stats,
             ),
             _shape(self.weights, size, trained, *shaping, self.c, self.stats),
         ]
+
+    def check(self) -> Call:
+        """A call that stops its plan if the objective is not finite."""
+        return _is_not_finite(self.stats[OBJECTIVE:])
+
+
+@Step
+def _is_not_finite(value: Annotated[Doubles, "1"]) -> int:
+    return 0 if abs(value[0]) < np.inf else 1
 
 
 @Step
@@ -76,8 +84,8 @@ def _residuals(
     critics: int,
     size: int,
     next_values: Annotated[Doubles, "size"],
-    rewards: Annotated[Floats, "size"],
-    discounts: Annotated[Floats, "size"],
+    outcomes: Annotated[Floats, "3 * size"],
+    cursor: Annotated[Ints, "1"],
     second_discounts: Annotated[Floats, "size"],
     d_values: Annotated[Doubles, "critics * size"],
     d_second: Annotated[Doubles, "size"],
@@ -87,7 +95,9 @@ def _residuals(
 ) -> None:
     beta, share = c[BETA], 1 / (critics * size)
     for i in range(size):
-        target, total = rewards[i] * c[REWARD_FACTOR] + discounts[i] * next_values[i], 0.0
+        row = 3 * (cursor[0] + i)
+        target, total = outcomes[row] * c[REWARD_FACTOR] + outcomes[row + 1] * next_values[i], 0.0
+        second_discounts[i] = outcomes[row + 2]
         for k in range(critics):
             value = values[k * size + i]
             residual = value - target
@@ -107,6 +117,7 @@ def _shape(
     size: int,
     trained: int,
     groups: Annotated[Ints, "size"],
+    cursor: Annotated[Ints, "1"],
     totals: Annotated[Doubles, "size"],
     starts: Annotated[Ints, "trained - size"],
     second_discounts: Annotated[Floats, "size"],
@@ -118,12 +129,12 @@ def _shape(
     for i in range(size):
         totals[i] = 0
     for i in range(size):
-        totals[groups[i]] += weights[i]
+        totals[groups[cursor[0] + i]] += weights[i]
     negative = 0.0 if c[MODE] == _CLIP else -1.0 if c[MODE] == _FLIP else 1.0
     for i in range(size):
         if c[MODE] == _UNWEIGHTED:
             weights[i] = 1
-        elif totals[groups[i]] <= 0:
+        elif totals[groups[cursor[0] + i]] <= 0:
             weights[i] *= negative
     if c[TEMPERED]:
         mean = 0.0

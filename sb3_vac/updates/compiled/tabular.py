@@ -1,79 +1,64 @@
-"""The steps of `updates.autograd` for tables, compiled. A step costs the same for any number of states."""
+"""`VAC.losses` and its steps for tables, compiled. A step costs the same for any number of states."""
 
-import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
-from sb3_vac.kernels.adam import sum_of_squares
-from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step, run
+from sb3_vac.inputs.spaces import Observations
+from sb3_vac.kernels.adam import is_not_finite
+from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.coefficients import NOT_FINITE, OBJECTIVE, PHI, CoefficientArray, Coefficients
-from sb3_vac.updates.compiled.categorical import CategoricalHeads
-from sb3_vac.updates.compiled.networks import layout_of
+from sb3_vac.updates.coefficients import PHI, CoefficientArray
+from sb3_vac.updates.compiled.categorical import CategoricalGradients
+from sb3_vac.updates.compiled.feed import CompiledUpdater, Feed, take
 from sb3_vac.updates.compiled.residuals import Residuals
 
 
-class TableUpdater:
+class TableUpdater(CompiledUpdater):
     def __init__(self, policy: TabularPolicy) -> None:
+        super().__init__()
         self._policy, self._actions, self._heads = policy, policy.actions, (policy.critic, policy.actor)
         self._scratch = np.zeros((*policy.critic.table.shape, 2))
-        self._layout: tuple[Any, ...] = ()
 
-    def update(self, batches: Batch, batch_size: int, c: Coefficients, stats: np.ndarray) -> None:
-        """Take one step for each minibatch, and add its statistics to `stats`."""
-        policy, size, separate = self._policy, batch_size, batches.second_observations is not None
-        addresses = [head.table.data_ptr() for head in self._heads]
-        if (layout := (*layout_of(batches, size, c), addresses, policy.per_visit)) != self._layout:
-            self._allocate(Residuals(size, 1, separate))
-            self._layout = layout
-        r, heads, (critic_rows, actor_rows) = self._r, self._categorical, self._rows
-        r.c[:], r.stats[:] = c, 0
+    def _encode(self, observations: Observations) -> np.ndarray:
+        return self._policy.states(observations)[:, None]
+
+    def _actions_of(self, batches: Batch) -> np.ndarray:
+        return self._actions.columns(batches.actions)
+
+    def _refresh(self) -> tuple[object, ...]:
+        return *(head.table.data_ptr() for head in self._heads), self._policy.per_visit
+
+    def _prepare(self, starts: list[int]) -> None:
+        size, c = self.feed.size, self.c
         self._rates[:] = [head.optimizer.param_groups[0]["lr"] for head in self._heads]
-        if policy.per_visit:
+        if self._policy.per_visit:
             self._rates *= size / c.beta, size if c.natural else size / c.beta
-        looking = (batches.second_observations,) * separate
-        states = [policy.states(part) for part in (batches.observations, *looking, batches.next_observations)]
-        columns = self._actions.columns(batches.actions)
-        for first in range(0, len(columns), size):
-            rows = slice(first, first + size)
-            starts = r.load(batches, rows)
-            heads.load(batches, rows, columns, starts)
-            np.concatenate([part[rows] for part in states], out=critic_rows)
-            critic_rows.take(heads.places, 0, actor_rows, "clip")
-            for table, own, outputs in zip(self._tables, self._rows, self._outputs, strict=True):
-                table.take(own, 0, outputs, "clip")
-            if (key := (len(starts), c.trains_actor(first // size))) not in self._plans:
-                self._plans[key] = self._plan(*key, c)
-            gradients, checks, steps = self._plans[key]
-            run(gradients)
-            if not math.isfinite(r.stats[OBJECTIVE] + checks[0]() + checks[1]()):
-                raise ValueError(NOT_FINITE)
-            run(steps)
-        stats += r.stats
 
-    def _allocate(self, r: Residuals) -> None:
-        self._r, self._categorical = r, CategoricalHeads(self._actions, r)
+    def _allocate(self, feed: Feed) -> None:
+        self.residuals = Residuals(feed, 1)
+        self._head = CategoricalGradients(self._actions, feed, self.residuals)
         self._tables = [head.table.detach().numpy() for head in self._heads]
-        shape = 2, 2 * r.size + r.extra, self._actions.width  # the critic's, then the actor's
+        shape = 2, 2 * feed.size + feed.extra, self._actions.width  # the critic's, then the actor's
         self._rows, self._rates = np.zeros(shape[:2], np.int64), np.zeros(2)
         self._outputs, self._gradients, self._visits = np.zeros((3, *shape), np.float32)
         self._visits[1] = self._policy.per_visit
-        self._plans: dict[tuple[int, bool], tuple[list[Call], ...]] = {}
 
-    def _plan(self, starts: int, trains_actor: bool, c: Coefficients) -> tuple[list[Call], ...]:
-        r, heads, width = self._r, self._categorical, self._actions.width
+    def _plan(self, starts: int, trains_actor: bool) -> list[Call]:
+        r, head, width = self.residuals, self._head, self._actions.width
         (q, logits), (d_q, d_logits), counts = self._outputs, self._gradients, (2 * r.size, r.size + starts)
-        steps = []
+        plan = head.load(starts, self._rows[0, :, None], self._rows[1, :, None])
+        plan += map(take, self._outputs, self._tables, self._rows)
+        plan += head.plan([q], logits, [d_q], d_logits, starts, self.c, trains_actor)
+        plan += [r.check(), *(is_not_finite(self._gradients[k], counts[k] * width) for k in range(2))]
         if self._policy.per_visit:
-            taken = heads.columns, *heads.columns.shape, width
-            steps.append(_count_visits(self._visits[0], heads.probs, r.second_discounts, r.c, *taken))
+            taken = head.columns, *head.columns.shape, width
+            plan.append(_count_visits(self._visits[0], head.probs, r.second_discounts, r.c, *taken))
         for k, table in enumerate(self._tables[: 1 + trains_actor]):
             batch = self._rows[k], self._gradients[k], self._visits[k], counts[k], width
-            steps.append(_descend(table, *batch, self._rates[k:], self._scratch))
-        checks = [sum_of_squares(self._gradients[k], counts[k] * width) for k in range(2)]
-        return heads.plan([q], logits, [d_q], d_logits, starts, c, trains_actor), checks, steps
+            plan.append(_descend(table, *batch, self._rates[k:], self._scratch))
+        return plan
 
 
 @Step
