@@ -317,9 +317,7 @@ class VAC(OnlineAlgorithm):
         policy, settings, weights = self.policy, self.settings, self.objective_weights
         stats, fallbacks = np.zeros(5), 0.0
         for batches in self._sample_batches(gradient_steps, batch_size):
-            policy.track_rewards(
-                batches.reward_size, len(batches.rewards), batches.rewards, batches.discounts
-            )
+            policy.track_rewards(batches.reward_size, len(batches.rewards))
             scale = policy.reward_scale
             beta, ent_coef = weights.beta_and_ent_coef(settings, policy, self._current_progress_remaining)
             policy.set_least_value_unit(weights.least_value_unit(settings, beta, ent_coef))

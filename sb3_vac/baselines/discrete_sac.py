@@ -187,9 +187,7 @@ class DiscreteSAC(OnlineAlgorithm):
         policy, updater, stats = self.policy, self._get_updater(), np.zeros(5)
         self._prepare_training()
         for batches in self._sample_batches(gradient_steps, batch_size):
-            policy.track_rewards(
-                batches.reward_size, len(batches.rewards), batches.rewards, batches.discounts
-            )
+            policy.track_rewards(batches.reward_size, len(batches.rewards))
             settings = self._settings()
             updater.update(batches, batch_size, settings, stats)
             self._n_updates += len(batches.rewards) // batch_size

@@ -91,9 +91,7 @@ class NPG(OnlineAlgorithm):
         follow_assigned_weights(policy)
         policy.set_training_mode(True)
         for batches in self._sample_batches(gradient_steps, batch_size):
-            policy.track_rewards(
-                batches.reward_size, len(batches.rewards), batches.rewards, batches.discounts
-            )
+            policy.track_rewards(batches.reward_size, len(batches.rewards))
             ent_coef = self._ent_coef(policy.reward_scale, self._current_progress_remaining)
             updater = NPGUpdater(
                 policy, ent_coef, self.gamma, self.bootstrap_grad_weight, self.critic_tolerance

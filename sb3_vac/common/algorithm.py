@@ -52,6 +52,7 @@ from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.watching import Snapshot
 from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.buffer import BFFReplayBuffer
+from sb3_vac.replay.experience import BufferReader
 from sb3_vac.replay.stored import Rows
 from sb3_vac.saving.models import (
     check_saved_by,
@@ -106,6 +107,7 @@ class ActorCriticAlgorithm(Configurable):
     policy: VACPolicy
     backend = "autograd"
     _updates_owed = 0.0  # the fraction that `replay_ratio` carries over
+    _episodes_ended = _episodes_terminated = 0
     _updater: Any = None
     _collector: Collector | None = None
     _most_rows: int = kept_by("_rates", "most_rows")
@@ -135,7 +137,7 @@ class ActorCriticAlgorithm(Configurable):
         self._not_offered = sorted(_NOT_OFFERED.keys() - arguments.keys())
         self._logger = Logger(None, [])  # so that `train` works before any `learn`
         self._auto_device = arguments["device"] == "auto"
-        self._rates, self._rng = LearningRates(), np.random.default_rng()
+        self._rates, self._rng, self._reader = LearningRates(), np.random.default_rng(), BufferReader()
         if arguments["_init_setup_model"]:
             self._setup_model()
 
@@ -306,6 +308,10 @@ class ActorCriticAlgorithm(Configurable):
         self.reward_unit = (
             math.sqrt(env.ret_rms.var + env.epsilon) if env is not None and env.norm_reward else 1.0
         )
+        if not self._offline and (new := self._reader.read(self._buffer, float(self.gamma))) is not None:
+            self.policy.track_returns(*new[:4], self.reward_unit)
+            self._episodes_ended += new.episodes
+            self._episodes_terminated += new.terminations
         factor = self._rates.refill_factor(rows, self.buffer_size - self.n_envs + 1)
         self._set_learning_rates(rate * factor, actor_rate * factor)
         # A model that has seen about as much keeps its moments, and with them its actions.
@@ -313,6 +319,11 @@ class ActorCriticAlgorithm(Configurable):
             for observations in stored_observations(self._buffer):
                 normalizer.update(observations, scaled_parts(env))
         return rate * factor, actor_rate * factor
+
+    @property
+    def termination_share(self) -> float:
+        """The share of the episodes so far that terminated, as against being cut off by a time limit."""
+        return self._episodes_terminated / max(self._episodes_ended, 1)
 
     def _set_learning_rates(self, rate: float, actor_rate: float) -> None:
         self._rates.apply(self._optimizers(), rate, actor_rate)
@@ -590,7 +601,7 @@ class ActorCriticAlgorithm(Configurable):
         return self.__dict__ | {"_updater": None, "_snapshot": None, "_watched": None, "_collector": None}
 
     def _excluded_save_params(self) -> list[str]:
-        owned = ["_collector", "_sampler", "_rates", "_rng", "_updater", "_snapshot", "_watched"]
+        owned = ["_collector", "_sampler", "_reader", "_rates", "_rng", "_updater", "_snapshot", "_watched"]
         return [*super()._excluded_save_params(), *owned, "_offline", "_conservatism", "_not_offered"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:

@@ -30,8 +30,6 @@ SelfOnline = TypeVar("SelfOnline", bound="OnlineAlgorithm")
 class OnlineAlgorithm(ActorCriticAlgorithm):
     """An algorithm that collects its own transitions. Internal; subclasses supply `train`."""
 
-    _episodes_ended = _episodes_terminated = 0
-
     def learn(
         self: SelfOnline,
         total_timesteps: int,
@@ -214,11 +212,6 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         """The transitions that the model has collected, or has trained on at a time."""
         return max(self._clock.steps, self._most_rows)
 
-    @property
-    def termination_share(self) -> float:
-        """The share of the model's episodes that terminated, as against being cut off by a time limit."""
-        return self._episodes_terminated / max(self._episodes_ended, 1)
-
     def _store_transition(
         self,
         replay_buffer: ReplayBuffer,
@@ -236,7 +229,4 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         self.policy.observe(seen, len(dones), scaled_parts(normalizer))
         self._last_obs, self._last_original_obs = following
         self._clock.steps += len(dones)
-        for env in dones.nonzero()[0].tolist():
-            self._episodes_ended += 1
-            self._episodes_terminated += not infos[env].get("TimeLimit.truncated", False)
         self._step_unstored = False

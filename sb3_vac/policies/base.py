@@ -171,15 +171,15 @@ class VACPolicy(BasePolicy):
         """Make `scale` the reward scale and the value unit, until None lets both follow the rewards again."""
         self._rewards.fix(scale)
 
-    def track_rewards(
-        self,
-        mean_size: float,
-        count: int,
-        rewards: np.ndarray | None = None,
-        discounts: np.ndarray | None = None,
-    ) -> None:
-        """Take in `count` samples: the mean |r| of their first steps, and their n-step rewards."""
-        self._rewards.update(mean_size, count, rewards, discounts)
+    def track_rewards(self, mean_size: float, count: int) -> None:
+        """Take in the mean |r| of the first steps of `count` samples."""
+        self._rewards.add_rewards(mean_size, count)
+
+    def track_returns(self, count: int, mean: float, variance: float, largest: float, divisor: float) -> None:
+        """Take in the returns of `count` stored steps, whose rewards are divided by `divisor` when sampled."""
+        self._rewards.add_returns(count, mean, variance, largest)
+        if not self._rewards.fixed:
+            self._rewards.divisor = divisor
 
     def set_least_value_unit(self, size: float) -> None:
         """`size` is what the objective adds to each reward. Until the env pays, values consist of that."""
@@ -192,6 +192,10 @@ class VACPolicy(BasePolicy):
         return th.tensor(self._rewards.state(), dtype=th.float64)
 
     def set_extra_state(self, state: th.Tensor) -> None:
+        if len(state) == 6:
+            from sb3_vac.saving import legacy
+
+            state = legacy.reward_scales(state)
         self._rewards.load(state.tolist())
 
     def _make_normalizer(self) -> Normalizer | None:

@@ -1,55 +1,56 @@
-"""The running scales of the rewards, which set the critic's unit and the automatic β and λ."""
+"""The running scales of the rewards and returns, which set the critic's unit and the automatic β and λ."""
 
 import math
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
-_WINDOW = 200_000  # samples; a plain mean up to here, so that the scale is steady and can still follow
-_LONGEST = 1000.0
+_WINDOW = 200_000  # samples; a plain mean up to here, so that a scale is steady and can still follow
+_MOST_SPREADS = 5.0  # that the largest return may be
 
 
+@dataclass
 class RewardScales:
-    """Moving means over the training batches."""
+    """Moving statistics, in the order in which a policy saves them."""
 
-    def __init__(self) -> None:
-        self.size = 0.0  # mean |r| of single steps
-        self.count = 0.0
-        self.least_unit = 0.0
-        self.fixed = False
-        self._sums = np.zeros(3)  # means of a sample's |reward|, its square and its discount
+    size: float = 0.0  # mean |r| of single steps in the training batches
+    count: float = 0.0
+    least_unit: float = 0.0
+    # Of the discounted sums of the rewards so far in an episode, over the stored steps.
+    returns: float = 0.0
+    return_mean: float = 0.0
+    return_variance: float = 0.0
+    largest_return: float = 0.0
+    divisor: float = 1.0  # what `VecNormalize` divides the stored rewards by
 
-    def update(
-        self, size: float, count: int, rewards: np.ndarray | None, discounts: np.ndarray | None
-    ) -> None:
+    fixed = False
+
+    def add_rewards(self, mean_size: float, count: int) -> None:
+        if not self.fixed:
+            self.count = min(self.count + count, _WINDOW)
+            self.size += (mean_size - self.size) * min(count / self.count, 1)
+
+    def add_returns(self, count: int, mean: float, variance: float, largest: float) -> None:
         if self.fixed:
             return
-        self.count = min(self.count + count, _WINDOW)
-        share = min(count / self.count, 1)
-        self.size += (size - self.size) * share
-        if rewards is not None and discounts is not None:
-            wide = rewards.astype(np.float64)
-            self._sums += (
-                np.array([np.abs(wide).sum(), wide.dot(wide), discounts.sum()]) / count - self._sums
-            ) * share
+        self.returns = min(self.returns + count, _WINDOW)
+        share, gap = min(count / self.returns, 1), mean - self.return_mean
+        self.return_mean += share * gap
+        self.return_variance += share * (variance - self.return_variance + (1 - share) * gap * gap)
+        self.largest_return = max(self.largest_return * math.exp(-count / _WINDOW), largest)
 
     def fix(self, size: float | None) -> None:
         self.fixed = size is not None
         if size is not None:  # at full count, so that tracking moves away from it slowly
-            self.load([size, _WINDOW, 0.0, 3 * size, 0.0, 0.0])
+            self.load([size, _WINDOW, 0.0, _WINDOW, 0.0, size**2])
 
     @property
     def return_spread(self) -> float:
-        """About the spread of discounted returns: a part that persists, and one that averages out.
+        """The returns' standard deviation. Where they are rare that is tiny, and the largest one decides."""
+        return max(math.sqrt(self.return_variance), self.largest_return / _MOST_SPREADS) / self.divisor
 
-        It needs no whole episodes, so it serves logs and relabelled goals too.
-        """
-        size, square, discount = self._sums.tolist()
-        horizon = 1 / max(1 - discount, 1 / _LONGEST)
-        return math.hypot(horizon * size / 3, math.sqrt(horizon * square / 2))
-
-    def state(self) -> list[float]:
-        return [self.size, self.count, self.least_unit, *(self._sums.tolist() if self._sums.any() else ())]
+    def state(self) -> np.ndarray:
+        return np.array(astuple(self))
 
     def load(self, state: list[float]) -> None:
-        self.size, self.count, self.least_unit = state[:3]
-        self._sums[:] = state[3:] or 0
+        vars(self).update(vars(RewardScales(*state)))

@@ -78,6 +78,14 @@ def split_batch_norm(arguments: Mapping[str, Any], weights: Mapping[str, th.Tens
     }
 
 
+def reward_scales(state: th.Tensor) -> th.Tensor:
+    """The state of `RewardScales` that gives a batch-normalised critic the unit of value that it had."""
+    size, square, discount = state[3:].tolist()
+    horizon = 1 / max(1 - discount, 1e-3)
+    variance = (horizon * size / 3) ** 2 + horizon * square / 2
+    return th.cat([state[:3], state.new_tensor([state[1].item(), 0.0, variance])])
+
+
 # ---- the generations of defaults
 
 _ARCH = {"net_arch": {"pi": [64, 64], "qf": [128, 128]}, "n_critics": 1}
