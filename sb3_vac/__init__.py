@@ -7,14 +7,21 @@ import vac_envs  # noqa: F401  (registers vac/Circle-v0 and vac/Grid-v0)
 
 if TYPE_CHECKING:
     from sb3_vac.baselines import NPG, DiscreteSAC
+    from sb3_vac.common.masks import evaluate_policy
     from sb3_vac.replay import BFFReplayBuffer
     from sb3_vac.vac import VAC
 
 __version__ = "0.2.0"
-__all__ = ["NPG", "VAC", "BFFReplayBuffer", "DiscreteSAC"]
+__all__ = ["NPG", "VAC", "BFFReplayBuffer", "DiscreteSAC", "evaluate_policy"]
 
 # Resolved on first use, so that `sb3_vac.finite` and the command line start without torch.
-_HOMES = {"VAC": "vac", "BFFReplayBuffer": "replay", "DiscreteSAC": "baselines", "NPG": "baselines"}
+_HOMES = {
+    "VAC": "vac",
+    "BFFReplayBuffer": "replay",
+    "DiscreteSAC": "baselines",
+    "NPG": "baselines",
+    "evaluate_policy": "common.masks",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Measure an agent against the exact optimum, on any env that has a model."""
+"""Evaluating an agent as it learns: by playing, or against the exact optimum where the env has a model."""
 
 import inspect
 from dataclasses import asdict, dataclass
@@ -9,17 +9,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
+from stable_baselines3.common import callbacks
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, is_vecenv_wrapped, unwrap_vec_normalize
 
+from sb3_vac.common.masks import MaskedModel, MaskTracker
 from sb3_vac.finite import FiniteMDP, checks, solve_exact
 from sb3_vac.finite.exact import action_gaps
 from sb3_vac.finite.interface import Interface
 
-__all__ = ["ExactEvalCallback", "ExactScore", "evaluate_exact"]
+__all__ = ["EvalCallback", "ExactEvalCallback", "ExactScore", "evaluate_exact"]
 
 _BATCH = 4096
+
+
+class EvalCallback(callbacks.EvalCallback):
+    """SB3's `EvalCallback`, with its arguments. It keeps to action masks, and keeps a model's memory."""
+
+    def _on_step(self) -> bool:
+        if self.eval_freq <= 0 or self.n_calls % self.eval_freq:
+            return True
+        model, env = self.model, self.eval_env
+        self.eval_env = tracker = MaskTracker(env)
+        self.model = MaskedModel(model, tracker)  # type: ignore[assignment]
+        try:
+            return super()._on_step()
+        finally:
+            self.model, self.eval_env = model, env
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import math
 import os
-from dataclasses import replace
 from functools import partial
 from inspect import isfunction
 from typing import Any, ClassVar, TypeVar
@@ -15,7 +14,6 @@ from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 
 from sb3_vac import objective
-from sb3_vac.common.algorithm import kept_by
 from sb3_vac.common.buffers import sample_observations
 from sb3_vac.common.online import OnlineAlgorithm
 from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number, scheduled
@@ -38,20 +36,22 @@ from sb3_vac.settings.declared import (
 from sb3_vac.settings.resolving import setting
 from sb3_vac.updates import v_formulation
 from sb3_vac.updates.autograd import AutogradUpdater
+from sb3_vac.updates.coefficients import Coefficients
 from sb3_vac.updates.compiled.eligibility import compiled_updater, why_not_compiled
 from sb3_vac.updates.compiled.feed import CompiledUpdater
+from sb3_vac.updates.compiled.rehearsal import rehearse
 from sb3_vac.updates.heads import forward
 from sb3_vac.updates.minibatch import Losses, Minibatch
-from sb3_vac.updates.weighing import ObjectiveWeights, can_be_natural, stable_share
+from sb3_vac.updates.weighing import beta_and_ent_coef, can_be_natural, stable_share, tuned_log_gain
 
 SelfVAC = TypeVar("SelfVAC", bound="VAC")
 # The equations of which the kernels are the fused form.
 _FUSED = {name: value for name, value in vars(objective).items() if isfunction(value)}
 
 
-def _check_residual_mode(name: str, value: object) -> None:
+def _check_choice_or_function(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not callable(value):
-        check_choice(name, value, objective.RESIDUAL_MODES)
+        check_choice(name, value, choices)
 
 
 class VAC(OnlineAlgorithm):
@@ -96,10 +96,10 @@ class VAC(OnlineAlgorithm):
     _algorithm = "VAC"
     _paper_step: Any = None  # saved: the learning rate that `paper` chose, and lowers where it would diverge
     _action_spaces: ClassVar[tuple[type[spaces.Space], ...]] = (*CATEGORICAL, spaces.Box)
-    _log_ent_gain: float = kept_by("objective_weights", "log_ent_gain")
-    _progress_names = ("_most_rows", "_log_ent_gain")
+    _log_ent_gain = 0.0  # how far entropy tuning has moved log λ
+    _progress = (*OnlineAlgorithm._progress, "_log_ent_gain")
 
-    residual_mode: objective.ResidualMode = setting(_check_residual_mode)
+    residual_mode: objective.ResidualMode = setting(_check_choice_or_function, choices=objective.RESIDUAL_MODES)
     beta: float | Schedule | str = setting(check_schedule_or_auto, positive=True)
     ent_coef: float | Schedule | str = setting(check_schedule_or_auto)
     target_entropy: float | str = setting(check_entropy)
@@ -159,8 +159,50 @@ class VAC(OnlineAlgorithm):
         device: th.device | str = "auto",
         _init_setup_model: bool = True,
     ) -> None:
-        self.objective_weights = ObjectiveWeights()
-        super().__init__(locals())
+        super().__init__(
+            policy,
+            env,
+            learning_rate=learning_rate,
+            buffer_size=buffer_size,
+            learning_starts=learning_starts,
+            batch_size=batch_size,
+            gamma=gamma,
+            train_freq=train_freq,
+            gradient_steps=gradient_steps,
+            replay_ratio=replay_ratio,
+            history=history,
+            action_noise=action_noise,
+            replay_buffer_class=replay_buffer_class,
+            replay_buffer_kwargs=replay_buffer_kwargs,
+            optimize_memory_usage=optimize_memory_usage,
+            n_steps=n_steps,
+            residual_mode=residual_mode,
+            beta=beta,
+            ent_coef=ent_coef,
+            target_entropy=target_entropy,
+            second_sample=second_sample,
+            bootstrap_grad_weight=bootstrap_grad_weight,
+            actor_update=actor_update,
+            actor_learning_rate=actor_learning_rate,
+            train_start_states=train_start_states,
+            behavior=behavior,
+            exploration_eps=exploration_eps,
+            exploration_repeat=exploration_repeat,
+            formulation=formulation,
+            v_baseline=v_baseline,
+            pessimism=pessimism,
+            novelty_coef=novelty_coef,
+            policy_delay=policy_delay,
+            recency=recency,
+            backend=backend,
+            stats_window_size=stats_window_size,
+            tensorboard_log=tensorboard_log,
+            policy_kwargs=policy_kwargs,
+            verbose=verbose,
+            seed=seed,
+            device=device,
+            _init_setup_model=_init_setup_model,
+        )
 
     @classmethod
     def paper(cls: type[SelfVAC], policy: str | type[VACPolicy], env: GymEnv | str, **kwargs: Any) -> SelfVAC:
@@ -235,7 +277,7 @@ class VAC(OnlineAlgorithm):
         self._novelty = Novelty(self.policy.observation_space, self._rng)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "objective_weights", "_novelty"]
+        return [*super()._excluded_save_params(), "_novelty"]
 
     def _why_not_compiled(self) -> str | None:
         for name in ("losses", "next_values"):
@@ -270,6 +312,28 @@ class VAC(OnlineAlgorithm):
         batch.rewards = batch.rewards + bonus
         if batch.second_rewards is not None:
             batch.second_rewards = batch.second_rewards + bonus
+
+    def _coefficients(self, beta: float, ent_coef: float) -> Coefficients:
+        """The objective's settings in the critic's unit, from β and λ in the rewards'."""
+        unit, mode, pessimism = self.policy.value_unit, self.residual_mode, self.pessimism
+        return Coefficients(
+            beta=beta * unit,
+            ent_coef=ent_coef / unit,
+            bootstrap_grad_weight=self.bootstrap_grad_weight,
+            reward_factor=1 / unit,
+            mode=-1 if callable(mode) else objective.RESIDUAL_MODES.index(mode),
+            natural=self.actor_update != "gradient" and can_be_natural(self.settings),
+            pessimism=(1 + self.termination_share) / 2 if isinstance(pessimism, str) else pessimism,
+            conservatism=self._conservatism,
+            reward_scale=self.policy.reward_scale / unit,
+            tempered=self.actor_update == "auto" and self.settings["tempered"],
+            policy_delay=self.policy_delay,
+            updates_done=self._n_updates,
+        )
+
+    def _rehearse(self) -> None:
+        if self.backend_reason is None:
+            rehearse(self.policy, self.buffer_recipe(), self.batch_size, self._coefficients(1.0, 1.0))
 
     def losses(self, batch: Minibatch) -> Losses:
         """The paper's update, as two losses whose gradients are the critic's and the actor's.
@@ -314,35 +378,26 @@ class VAC(OnlineAlgorithm):
         if gradient_steps < 1:
             return
         rates, updater = self._prepare_training(), self._get_updater()
-        policy, settings, weights = self.policy, self.settings, self.objective_weights
-        stats, fallbacks = np.zeros(5), 0.0
+        policy, stats, fallbacks = self.policy, np.zeros(5), 0.0
         for batches in self._sample_batches(gradient_steps, batch_size):
             policy.track_rewards(batches.reward_size, len(batches.rewards))
-            scale = policy.reward_scale
-            beta, ent_coef = weights.beta_and_ent_coef(settings, policy, self._current_progress_remaining)
-            policy.set_least_value_unit(weights.least_value_unit(settings, beta, ent_coef))
+            progress = self._current_progress_remaining
+            beta, ent_coef = beta_and_ent_coef(self.settings, policy, progress, self._log_ent_gain)
             self._limit_paper_step(batches, beta, *rates)
             self._add_novelty(batches)
-            coefficients = weights.coefficients(
-                settings,
-                beta,
-                ent_coef,
-                scale,
-                policy.value_unit,
-                pessimism=(1 + self.termination_share) / 2 if self.pessimism == "auto" else self.pessimism,
-                conservatism=self._conservatism,
-                updates_done=self._n_updates,
-            )
+            coefficients = self._coefficients(beta, ent_coef)
             own_losses = (self.losses,) if isinstance(updater, AutogradUpdater) else ()
             stats += updater.update(
-                _in_joint_terms(batches, policy.actions), batch_size, coefficients, *own_losses
+                batches.in_terms_of(policy.actions), batch_size, coefficients, *own_losses
             )
             self._n_updates += len(batches.rewards) // batch_size
             fallbacks += batches.fallback_share * len(batches.rewards)
 
         total, residual, negative_share, entropy, value = (stats / gradient_steps).tolist()
         tuned = getattr(policy.actions, "amounts", policy.actions).space
-        weights.tune_entropy(settings, entropy, gradient_steps, math.prod(tuned.shape))
+        self._log_ent_gain = tuned_log_gain(
+            self.settings, self._log_ent_gain, entropy, gradient_steps, math.prod(tuned.shape)
+        )
         unit = policy.value_unit
         self._record(
             objective=total * unit,
@@ -402,6 +457,8 @@ class VAC(OnlineAlgorithm):
         of it, and then answers with the table's labels. With `history` and no state, it follows the frame's
         episode ids.
         """
+        if self.log_schema is None:
+            self._check_masks_given(action_masks)
         return serving.predict(self, observation, state, episode_start, deterministic, action_masks)
 
     def q_values(
@@ -443,12 +500,3 @@ class VAC(OnlineAlgorithm):
 
 
 _OWN = {"losses": VAC.losses, "next_values": VAC.next_values}
-
-
-def _in_joint_terms(batch: Batch, actions: Any) -> Batch:
-    if actions.joint is actions:
-        return batch
-    masks = {
-        name: actions.combine_masks(getattr(batch, name)) for name in ("masks", "next_masks", "second_masks")
-    }
-    return replace(batch, actions=actions.combine(actions.from_stored(batch.actions)), **masks)

@@ -67,7 +67,37 @@ class NPG(OnlineAlgorithm):
         device: th.device | str = "auto",
         _init_setup_model: bool = True,
     ) -> None:
-        super().__init__(locals())
+        super().__init__(
+            policy,
+            env,
+            learning_rate=learning_rate,
+            buffer_size=buffer_size,
+            learning_starts=learning_starts,
+            batch_size=batch_size,
+            gamma=gamma,
+            train_freq=train_freq,
+            gradient_steps=gradient_steps,
+            replay_ratio=replay_ratio,
+            replay_buffer_class=replay_buffer_class,
+            replay_buffer_kwargs=replay_buffer_kwargs,
+            optimize_memory_usage=optimize_memory_usage,
+            n_steps=n_steps,
+            ent_coef=ent_coef,
+            critic_tolerance=critic_tolerance,
+            second_sample=second_sample,
+            bootstrap_grad_weight=bootstrap_grad_weight,
+            actor_learning_rate=actor_learning_rate,
+            behavior=behavior,
+            exploration_eps=exploration_eps,
+            exploration_repeat=exploration_repeat,
+            stats_window_size=stats_window_size,
+            tensorboard_log=tensorboard_log,
+            policy_kwargs=policy_kwargs,
+            verbose=verbose,
+            seed=seed,
+            device=device,
+            _init_setup_model=_init_setup_model,
+        )
 
     def _check_policy(self) -> None:
         if len(self.policy.critics) > 1:

@@ -1,24 +1,19 @@
 """What VAC and the baselines share: SB3's interface, over the objects that collect, sample and update."""
 
-import inspect
-import io
 import math
-import pathlib
 import warnings
 from collections.abc import Collection, Iterator
 from copy import deepcopy
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import (
     GymEnv,
-    MaybeCallback,
 )
 from stable_baselines3.common.vec_env import VecEnv
 
@@ -27,18 +22,13 @@ from sb3_vac.common.buffers import BufferRecipe, attach_memory, stored_observati
 from sb3_vac.common.collection import Collector, scaled_parts
 from sb3_vac.common.envs import (
     check_env_kind,
+    check_same_order,
     declared_periodic,
-    lies_within,
     raw_space,
-    same_but_for_bounds,
     spare_rendering,
-    with_bounds_of,
     wrap_env,
 )
-from sb3_vac.common.offline_loop import loop_on_buffer
-from sb3_vac.common.rates import LearningRates
 from sb3_vac.common.sampling import Sampler
-from sb3_vac.common.stepping import Stepper
 from sb3_vac.inputs.checks import check_choice, check_format_version, scheduled
 from sb3_vac.inputs.spaces import (
     CATEGORICAL,
@@ -53,38 +43,23 @@ from sb3_vac.policies.watching import Snapshot
 from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.experience import BufferReader
-from sb3_vac.replay.stored import Rows
+from sb3_vac.replay.storage import take
 from sb3_vac.saving.models import (
-    check_saved_by,
     is_legacy,
-    names_of_format,
-    read_parameters,
-    saved_attributes,
-    saving,
 )
 from sb3_vac.settings.declared import Configurable
 from sb3_vac.settings.schedules import LinearDecay, RunClock
 
 FORMAT_VERSION = 4
-SelfAlgorithm = TypeVar("SelfAlgorithm", bound="ActorCriticAlgorithm")
-_SB3_ARGUMENTS = inspect.signature(OffPolicyAlgorithm.__init__).parameters.keys() - {"self", "policy", "env"}
 # The values of the shared settings that an algorithm does not offer.
 _NOT_OFFERED = {"second_sample": "same", "formulation": "q", "history": 0, "action_noise": None}
 _STORAGE = {"buffer_size", "replay_buffer_class", "replay_buffer_kwargs", "optimize_memory_usage"}
 
 
-def kept_by(owner: str, name: str) -> Any:
-    """An attribute of the model, and of its saved file, that lives in an object which the model owns."""
-    return property(
-        lambda model: getattr(getattr(model, owner), name),
-        lambda model, value: setattr(getattr(model, owner), name, value),
-    )
-
-
 class ActorCriticAlgorithm(Configurable):
     """An off-policy algorithm with a `VACPolicy`. Internal; subclasses supply `train`.
 
-    :param arguments: the `locals()` of a subclass's constructor, so that its signature is the only list
+    :param settings: a value for each `setting` that the algorithm offers
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
@@ -102,7 +77,6 @@ class ActorCriticAlgorithm(Configurable):
     reward_unit: float | None = None
     """What `VecNormalize` divided the rewards by in the last update; 1 without it. None if not known."""
     _saved_with_masks = False
-    _saved_with_vec_normalize = False
     _offline, _conservatism = False, 0.0
     policy: VACPolicy
     backend = "autograd"
@@ -110,35 +84,55 @@ class ActorCriticAlgorithm(Configurable):
     _episodes_ended = _episodes_terminated = 0
     _updater: Any = None
     _collector: Collector | None = None
-    _most_rows: int = kept_by("_rates", "most_rows")
-    _progress_names: ClassVar[tuple[str, ...]] = ("_most_rows",)  # each `kept_by`
+    _progress: ClassVar[tuple[str, ...]] = ("_episodes_ended", "_episodes_terminated")  # see `get_parameters`
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        policy, env = arguments["policy"], arguments["env"]
+    def __init__(
+        self,
+        policy: str | type[VACPolicy],
+        env: GymEnv | str | None,
+        *,
+        stats_window_size: int,
+        tensorboard_log: str | None,
+        verbose: int,
+        device: th.device | str,
+        _init_setup_model: bool,
+        **settings: object,
+    ) -> None:
+        from_id = isinstance(env, str)
         if isinstance(policy, str):
             check_choice("policy", policy, list(self.policy_aliases))
         elif not (isinstance(policy, type) and issubclass(policy, VACPolicy)):
             raise ValueError(f"policy must be one of {list(self.policy_aliases)}, or a subclass of one.")
         if env is not None:
-            env = maybe_make_env(env, arguments["verbose"])
+            env = maybe_make_env(env, verbose)
             check_env_kind(env)
             check_observation_space(env.observation_space)
             check_action_space(env.action_space, self._action_spaces, type(self).__name__)
+            if policy == "MlpPolicy" and isinstance(env.observation_space, spaces.Dict):
+                policy = "MultiInputPolicy"  # so that one config serves every env
             if isinstance(env.observation_space, spaces.Tuple) and isinstance(policy, str):
                 policy = self.policy_aliases[policy]  # by name, SB3 would refuse the Dict that it becomes
-        shared = {name: value for name, value in arguments.items() if name in _SB3_ARGUMENTS}
-        super().__init__(policy, env, support_multi_env=True, sde_support=False, **shared)
-        if isinstance(arguments["env"], str) and self.env is not None:
+        super().__init__(
+            policy,
+            env,  # type: ignore[arg-type]
+            learning_rate=0.0,
+            stats_window_size=stats_window_size,
+            tensorboard_log=tensorboard_log,
+            verbose=verbose,
+            device=device,
+            support_multi_env=True,
+            sde_support=False,
+        )
+        if from_id and self.env is not None:
             spare_rendering(self.env)
-        own = _NOT_OFFERED | {name: arguments[name] for name in self._declared if name in arguments}
-        self.__dict__.update({name: value for name, value in own.items() if name not in shared})
+        vars(self).update(_NOT_OFFERED | settings)  # over SB3's defaults
         self.format_version, self._defaulted, self._clock = FORMAT_VERSION, {}, RunClock()
         self._periodic, self._step_unstored, self._spaces_are_loose = False, False, False
-        self._not_offered = sorted(_NOT_OFFERED.keys() - arguments.keys())
+        self._not_offered = sorted(_NOT_OFFERED.keys() - settings.keys())
         self._logger = Logger(None, [])  # so that `train` works before any `learn`
-        self._auto_device = arguments["device"] == "auto"
-        self._rates, self._rng, self._reader = LearningRates(), np.random.default_rng(), BufferReader()
-        if arguments["_init_setup_model"]:
+        self._auto_device = device == "auto"
+        self._rng, self._reader = np.random.default_rng(), BufferReader()
+        if _init_setup_model:
             self._setup_model()
 
     # ---- set-up
@@ -169,8 +163,6 @@ class ActorCriticAlgorithm(Configurable):
 
             legacy.migrate(self, self.__dict__.pop("_old_weights"))
         self._setup_settings()
-        for name in self.__dict__.keys() & set(self._progress_names):
-            setattr(self, name, self.__dict__.pop(name))
         self.format_version = FORMAT_VERSION
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
@@ -201,9 +193,9 @@ class ActorCriticAlgorithm(Configurable):
         if self.env is not None:
             self._periodic = declared_periodic(self.env, self.observation_space, self.settings)
             if self._collector is None or self._collector.env is not self.env:
+                check_same_order(self.action_space, self.env)
                 self._collector = Collector(self.env, self.policy, self._rng)
-            self._collector.stepper = Stepper(self.env)  # its wrappers may have changed
-        recipe = self._buffer_recipe()
+        recipe = self.buffer_recipe()
         if self._buffer is None:  # users `del` it to free memory
             self.replay_buffer = recipe.make()
         recipe.configure(self.replay_buffer)
@@ -222,7 +214,8 @@ class ActorCriticAlgorithm(Configurable):
     def _stored_rows(self) -> int:
         return 0 if (buffer := self._buffer) is None else buffer.size() * buffer.n_envs
 
-    def _buffer_recipe(self) -> BufferRecipe:
+    def buffer_recipe(self) -> BufferRecipe:
+        """What builds and configures the model's replay buffers."""
         spaces_ = self.observation_space, self.stored_space, self.policy.actions.space
         return BufferRecipe(
             self.settings, *spaces_, self.env, self.n_envs, self._periodic, self._masked, self.policy.memory
@@ -262,7 +255,7 @@ class ActorCriticAlgorithm(Configurable):
                 "Call model.replay_buffer.reset() first, or pass the new value to load()."
             )
         if storage or {"second_sample", "n_steps", "gamma", "recency", "behavior"}.intersection(changed):
-            recipe = self._buffer_recipe()
+            recipe = self.buffer_recipe()
             buffer = recipe.make() if storage else buffer
             recipe.configure(buffer)
             self.replay_buffer = buffer
@@ -300,6 +293,8 @@ class ActorCriticAlgorithm(Configurable):
 
     def _prepare_training(self) -> tuple[float, float]:
         """What every `train()` begins with. Returns the critic's and the actor's learning rate."""
+        if not self._offline:  # whoever has filled the buffer, the schedules count its steps
+            self._clock.count_in(self._stored_rows(), self.settings["decay_steps"])
         rate = actor_rate = scheduled("learning_rate", self.lr_schedule, self._progress_for(self.lr_schedule))
         if (own := self.actor_learning_rate) is not None:
             actor_rate = scheduled("actor_learning_rate", own, self._progress_for(own))
@@ -312,13 +307,13 @@ class ActorCriticAlgorithm(Configurable):
             self.policy.track_returns(*new[:4], self.reward_unit)
             self._episodes_ended += new.episodes
             self._episodes_terminated += new.terminations
-        factor = self._rates.refill_factor(rows, self.buffer_size - self.n_envs + 1)
-        self._set_learning_rates(rate * factor, actor_rate * factor)
+        self._set_learning_rates(rate, actor_rate)
         # A model that has seen about as much keeps its moments, and with them its actions.
         if (normalizer := self.policy.normalizer) is not None and rows > 2 * normalizer.count:
+            self.policy.set_origin(take(self._buffer.observations, np.zeros(1, int)))
             for observations in stored_observations(self._buffer):
                 normalizer.update(observations, scaled_parts(env))
-        return rate * factor, actor_rate * factor
+        return rate, actor_rate
 
     @property
     def termination_share(self) -> float:
@@ -326,7 +321,10 @@ class ActorCriticAlgorithm(Configurable):
         return self._episodes_terminated / max(self._episodes_ended, 1)
 
     def _set_learning_rates(self, rate: float, actor_rate: float) -> None:
-        self._rates.apply(self._optimizers(), rate, actor_rate)
+        *critics, actor = self._optimizers()
+        for optimizer in (*critics, actor):
+            for group in optimizer.param_groups:
+                group["lr"] = float(actor_rate if optimizer is actor else rate)  # torch loads no NumPy scalar
         self.logger.record("train/learning_rate", rate)
         self.logger.record("train/actor_learning_rate", actor_rate)
 
@@ -387,16 +385,12 @@ class ActorCriticAlgorithm(Configurable):
         """Whether `device="auto"` should leave a GPU alone, where there are no compiled updates."""
         return self.backend_reason is None and (self.backend == "compiled" or is_faster_on_cpu(self.policy))
 
-    # ---- what `sb3_vac.offline` builds on
+    # ---- the data's side
 
     @property
     def stored_space(self) -> spaces.Space:
         """The space of observations as a buffer or a log holds them: before `VecNormalize`."""
         return raw_space(self.observation_space, self._vec_normalize_env)
-
-    def buffer_of(self, rows: Rows) -> BFFReplayBuffer:
-        """A new buffer that holds all of `rows`, however small `buffer_size` is."""
-        return self._buffer_recipe().holding(rows)
 
     @property
     def learned_with_masks(self) -> bool:
@@ -408,105 +402,7 @@ class ActorCriticAlgorithm(Configurable):
     def learned_with_masks(self, masked: bool) -> None:
         self._saved_with_masks = masked
 
-    @property
-    def learned_with_vec_normalize(self) -> bool:
-        """Whether the policy takes observations that `VecNormalize` has scaled."""
-        return self._saved_with_vec_normalize or bool(scaled_parts(self._vec_normalize_env))
-
-    def train_on_buffer(
-        self,
-        buffer: BFFReplayBuffer,
-        gradient_steps: int,
-        callback: MaybeCallback = None,
-        log_interval: int | None = 1000,
-        tb_log_name: str = "VAC",
-        reset_num_timesteps: bool = True,
-        progress_bar: bool = False,
-        *,
-        defaults: dict[str, Any] | None = None,
-        conservatism: float = 0.0,
-    ) -> None:
-        """`learn()` on `buffer` alone, with a gradient step in place of each env step.
-
-        :param defaults: stand in for the model's during this call; what the user gave still wins
-        :param conservatism: weight of the penalty on leaving the buffer's actions
-        """
-        defaults = dict(defaults or {})
-        n_steps = defaults.pop("n_steps", None)
-        try:
-            with self._other_defaults(**defaults):
-                if n_steps is not None and not self.settings.is_given("n_steps"):
-                    buffer.configure(n_steps=n_steps)
-                self._conservatism, self._updater, self._offline = conservatism, None, True
-                options = log_interval, tb_log_name, reset_num_timesteps, progress_bar
-                loop_on_buffer(self, buffer, gradient_steps, callback, *options)
-        finally:
-            self._conservatism, self._updater, self._offline = 0.0, None, False
-
-    def rebuild_policy(self, **policy_kwargs: Any) -> None:
-        """Start again with a new policy, as if the constructor had been given these `policy_kwargs` too."""
-        self._defaulted.pop("policy_kwargs", None)
-        self.__dict__["policy_kwargs"] = self.policy_kwargs | policy_kwargs
-        self._setup_model()
-
-    def keep_buffer(self, buffer: BFFReplayBuffer) -> None:
-        """Make `buffer` the replay buffer of a later `learn()`, if the model's own is empty."""
-        own, recipe = self._buffer, self._buffer_recipe()
-        if recipe.is_bff and own is not None and own.size() == 0:
-            if buffer.buffer_size > own.buffer_size:
-                warnings.warn(
-                    f"The log is larger than buffer_size={self.buffer_size:,}, so the buffer grew to fit it.",
-                    stacklevel=4,
-                )
-            recipe.configure(buffer)
-            self.replay_buffer = buffer
-
     # ---- SB3's interface
-
-    def save(self, path: Any, exclude: Any = None, include: Any = None) -> None:
-        """SB3's, but an earlier file is replaced only once the new one is whole."""
-        # Neither the env nor the buffer is saved, and `export` needs to know these of them.
-        self._saved_with_masks = self.learned_with_masks
-        self._saved_with_vec_normalize = self.learned_with_vec_normalize
-        self.__dict__.update(self._progress())
-        with saving(path, "zip") as file:
-            super().save(file, exclude, include)
-
-    def save_replay_buffer(self, path: str | pathlib.Path | io.BufferedIOBase) -> None:
-        """SB3's, but an earlier file is replaced only once the new one is whole."""
-        with saving(path, "pkl") as file:
-            super().save_replay_buffer(file)
-
-    def _progress(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._progress_names}
-
-    def get_parameters(self) -> dict[str, dict]:
-        """SB3's, and under "progress" what else training needs to go on from these weights."""
-        return super().get_parameters() | {"progress": self._progress()}
-
-    def set_parameters(
-        self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
-    ) -> None:
-        """SB3's. The tensors are copied to the model's device."""
-        parameters, progress = read_parameters(load_path_or_dict)
-        super().set_parameters(parameters, exact_match)
-        for name in progress.keys() & set(self._progress_names):
-            setattr(self, name, progress[name])
-        for optimizer in self._optimizers():
-            for group in optimizer.param_groups:
-                group["lr"] = float(group["lr"])
-
-    def load_replay_buffer(
-        self, path: str | pathlib.Path | io.BufferedIOBase, truncate_last_traj: bool = True
-    ) -> None:
-        """Load a saved buffer. It then samples with this model's settings."""
-        previous = self._buffer
-        try:
-            super().load_replay_buffer(path, truncate_last_traj)
-            self.replay_buffer = self._buffer_recipe().adopt(self._buffer, self._spaces_are_loose)
-        except Exception:
-            self.replay_buffer = previous
-            raise
 
     def set_random_seed(self, seed: int | None = None) -> None:
         """SB3's, and the model's own generator, which an env that seeds NumPy cannot disturb."""
@@ -529,79 +425,24 @@ class ActorCriticAlgorithm(Configurable):
         action_masks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """SB3's `predict`, with sb3-contrib's `action_masks` (True for a valid action)."""
+        self._check_masks_given(action_masks)
         return self.policy.predict(observation, state, episode_start, deterministic, action_masks)
 
-    def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
-        """SB3's `set_env`. A model that was built without an env also takes one with other Box bounds.
-
-        It adopts the env's bounds for observations. It keeps its own for actions, which must lie within.
-        """
-        env = self._wrap_env(env, self.verbose)
-        loose = self._spaces_are_loose or (self.env is None and self._last_episode_starts is None)
-        own = self.observation_space, self.action_space
-        if (
-            loose
-            and same_but_for_bounds(own[0], env.observation_space)
-            and lies_within(own[1], env.action_space)
-        ):
-            self.observation_space, self.action_space = env.observation_space, env.action_space
-        try:
-            super().set_env(env, force_reset)
-        finally:
-            self.observation_space, self.action_space = own
-        self._spaces_are_loose = loose
-        self._collector = Collector(env, self.policy, self._rng)
-        if own[0] != env.observation_space:
-            self.observation_space = with_bounds_of(own[0], env.observation_space)
-            if not self.history:
-                self.policy.observation_space = self.observation_space
-            if self._buffer is not None:
-                self.replay_buffer.observation_space = self.observation_space  # type: ignore[union-attr]
-
-    @classmethod
-    def load(
-        cls: type[SelfAlgorithm],
-        path: str | pathlib.Path | io.BufferedIOBase,
-        env: GymEnv | None = None,
-        device: th.device | str = "auto",
-        custom_objects: dict[str, Any] | None = None,
-        print_system_info: bool = False,
-        force_reset: bool = True,
-        **kwargs: Any,
-    ) -> SelfAlgorithm:
-        """SB3's `load`. Settings in `kwargs` count as given, and the defaults follow them."""
-        check_saved_by(cls._algorithm, saved := saved_attributes(path))
-        # SB3 would put every saved tensor on the device, and some devices have no float64.
-        arguments = cls._load_arguments(kwargs | {"device": device}, custom_objects or ())
-        arguments["_auto_device"] = device == "auto"
-        options = "cpu", custom_objects, print_system_info, force_reset
-        if is_legacy(saved):
-            arguments["_old_weights"] = read_parameters(path)[0]["policy"]
-        with names_of_format(saved):
-            try:
-                model = super().load(path, env, *options, **arguments)
-            except ValueError as error:
-                if env is None or "spaces do not match" not in str(error):
-                    raise
-                arguments["n_envs"] = getattr(env, "num_envs", 1)
-                model = super().load(path, None, *options, **arguments)
-                model.set_env(env, force_reset)  # which knows when other bounds will do
-                model.set_random_seed(model.seed)
-        known = {*cls._declared, *inspect.signature(cls.__init__).parameters, "n_envs", "lr_schedule"}
-        for name in kwargs.keys() - known:
+    def _check_masks_given(self, action_masks: object) -> None:
+        if action_masks is None and (self._saved_with_masks or self._masked):
             warnings.warn(
-                f"{name} is not a setting of {cls.__name__}; it only became an attribute.", stacklevel=2
+                "The model learned with action masks and predict() got none, so it may choose a forbidden "
+                "action. Pass action_masks, or evaluate with sb3_vac.evaluate_policy or "
+                "sb3_vac.callbacks.EvalCallback.",
+                stacklevel=3,
             )
-        if "stats_window_size" in kwargs:
-            model._stats_window_size = kwargs["stats_window_size"]
-        return model
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy's arrays would no longer share torch's memory, nor its views the env's state.
         return self.__dict__ | {"_updater": None, "_snapshot": None, "_watched": None, "_collector": None}
 
     def _excluded_save_params(self) -> list[str]:
-        owned = ["_collector", "_sampler", "_reader", "_rates", "_rng", "_updater", "_snapshot", "_watched"]
+        owned = ["_collector", "_sampler", "_reader", "_rng", "_updater", "_snapshot", "_watched"]
         return [*super()._excluded_save_params(), *owned, "_offline", "_conservatism", "_not_offered"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:

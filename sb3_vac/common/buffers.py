@@ -1,7 +1,7 @@
 """Building a model's replay buffer, and keeping it in line with the settings."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,8 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from sb3_vac.common.envs import same_but_for_bounds
 from sb3_vac.inputs.checks import all_finite
 from sb3_vac.inputs.spaces import Observations, arrays, map_observations
+from sb3_vac.inputs.spaces.actions import own_actions
+from sb3_vac.inputs.spaces.nested import paths_of
 from sb3_vac.policies.memory import Memory
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.second_samples import MASKS_NEED_REAL_STATES
@@ -130,10 +132,28 @@ class BufferRecipe:
                 f"The saved buffer is for {buffer.observation_space} and {buffer.action_space}, the model "
                 f"for {self.observation_space} and {self.action_space}. Load a buffer from the same env."
             )
+        if paths_of(own_actions(buffer.action_space)) != paths_of(own_actions(self.action_space)):
+            raise ValueError(
+                f"The saved buffer has the parts of an action in another order: "
+                f"{own_actions(buffer.action_space)}. "
+                "Give the env's Dict its keys in that order."
+            )
         if not isinstance(buffer, BFFReplayBuffer) and self.is_bff:
             buffer = self.holding(rows_of(buffer))
         self.configure(buffer)
         return buffer
+
+    def for_rehearsal(self, memory: Memory | None) -> "BufferRecipe":
+        """The recipe of a plain buffer that is no larger than what it holds."""
+        plain = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
+        settings = replace(
+            self.settings, resolved=self.settings.resolved | plain | {"optimize_memory_usage": False}
+        )
+        return replace(self, settings=settings, env=None, n_envs=1, memory=memory)
+
+    @property
+    def takes_masks(self) -> bool:
+        return self.is_bff and not self.settings["second_sample"].startswith("bff")
 
     def for_own_envs(self, buffer: ReplayBuffer) -> ReplayBuffer:
         """The transitions of a buffer that another number of envs has filled."""
@@ -171,7 +191,7 @@ class BufferRecipe:
             buffer = BFFReplayBuffer(size, *spaces_, self.settings["device"], self.n_envs, **self._sampling())
         assert isinstance(buffer, BFFReplayBuffer)
         self.configure(buffer)
-        # Given rows have no newest, and they learn without the neighbour rule.
+        # A log is sampled evenly: its last rows are no more recent than its first.
         buffer.configure(
             recency=False, second_sample="same" if buffer.rule == "same" else buffer.second_sample
         )

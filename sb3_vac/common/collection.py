@@ -1,24 +1,34 @@
 """Choosing actions, stepping the envs and storing what follows."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize, unwrap_vec_normalize
 
-from sb3_vac.common.envs import has_attribute
-from sb3_vac.common.exploration import Explorer
-from sb3_vac.common.stepping import Stepper
+from sb3_vac.common.envs import LeanVecEnv, step_envs
+from sb3_vac.common.exploration import Exploration, Explorer
+from sb3_vac.common.masks import MaskReader, reset_infos
 from sb3_vac.inputs.checks import all_finite
-from sb3_vac.inputs.spaces import arrays, map_observations
+from sb3_vac.inputs.spaces import Observations, arrays, map_observations
 from sb3_vac.inputs.spaces.actions import nest_actions
 from sb3_vac.inputs.spaces.nested import CONTAINERS
+from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.storage import StepInfos
+
+
+class Outcome(NamedTuple):
+    """What `VecEnv.step` returns."""
+
+    observations: Observations
+    rewards: np.ndarray
+    dones: np.ndarray
+    infos: list[dict[str, Any]]
 
 
 def scaled_parts(normalizer: VecNormalize | None) -> Collection[str | None]:
@@ -34,62 +44,90 @@ class Collector:
         self._actions = actions = policy.actions
         self._with_probs = policy.formulation == "v"  # store the probability of each action
         self._nested = isinstance(policy.action_space, CONTAINERS)  # a slow check, so made once
-        self.masked = has_attribute(env, "action_masks")
+        self.mask_reader, self._normalizer = MaskReader(env), unwrap_vec_normalize(env)
+        self.masked = self.mask_reader.has_method
         if self.masked and not actions.mask_width:
             raise ValueError(
                 "The env has action_masks(), but masks need discrete actions. Remove the method."
             )
-        self.stepper, self._explorer = Stepper(env), Explorer(actions, env.num_envs, rng)
-        self._masks: np.ndarray | None = None
+        self._explorer, self._inner = Explorer(actions, env.num_envs, rng), env.unwrapped
         self._probs: np.ndarray | None = None
-        self.observations: Any = None  # the last that were stored
+        self.observations: Observations | None = None  # the last that were stored
         self.features: Any = None  # what the policy last acted on
         self.restart()
+        self.mark()
 
     def restart(self) -> None:
         """Forget the episodes under way, as the env is reset."""
-        self._masks = None
+        self.masks: np.ndarray | None = None
+        self.mask_reader.note_reset()
         self._state: Any = self._memory and self._memory.start(self.env.num_envs)
         for env in range(self.env.num_envs):
             self._explorer.end_episode(env)
 
+    def begin_rollout(self) -> None:
+        """Notice changes to the policy's modules. Those to its weights need no notice."""
+        self._actor: Callable[[Observations], np.ndarray] = self._policy.fastest_actor()
+
     def act(
-        self, observations: Any, share: float, repeat: int, slow: float, noise: ActionNoise | None
+        self, observations: Observations, exploration: Exploration, noise: ActionNoise | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The next actions, as the env takes them and as a buffer stores them. See `Explorer.act`."""
-        if self.masked and self._masks is None:
-            self._masks = self._read_masks()
+        """The next actions, as the env takes them and as a buffer stores them."""
+        if self.masked and self.masks is None:
+            self.masks = self._read_masks()
+        if (
+            self.masks is not None
+            and isinstance(self._policy, TabularPolicy)
+            and not self.mask_reader.has_method
+        ):
+            self._policy.rule_out(observations, self.masks)  # such an env runs without its masks too
         self.features = observations
         if (memory := self._memory) is not None:
-            self._stack = memory.stack(memory.encoder.encode(observations), self._state)
+            self._stack = memory.stack(memory.encode(observations), self._state)
             self.features = memory.features(self._stack)
-        chosen = self._explorer.act(self._outputs, share, repeat, slow, self._masks)
+        outputs = None if exploration.share >= 1 else self._actor(self.features)
+        chosen = self._explorer.act(outputs, exploration, self.masks)
         if self._with_probs:
-            self._probs = self._explorer.behavior_probs(chosen, share, self._masks)
+            self._probs = self._explorer.behavior_probs(outputs, chosen, exploration.share, self.masks)
         if noise is not None:
             chosen = np.clip(chosen + np.reshape(noise(), (len(chosen), -1)), -1, 1)
         actions = self._actions.to_env(chosen)
         stored = actions if self._actions.discrete else self._actions.to_stored(chosen)
         return nest_actions(actions, self._policy.action_space) if self._nested else actions, stored
 
-    def _outputs(self) -> np.ndarray:
-        return self._policy.actor_outputs(self.features)
+    def step(self, actions: np.ndarray) -> Outcome:
+        env = self.env
+        if isinstance(env, LeanVecEnv) or type(env) is DummyVecEnv:
+            outcome = step_envs(env, actions, self.masked and self.mask_reader.has_method)
+        else:
+            observations, rewards, dones, infos = env.step(actions)
+            outcome = (
+                _copy(observations),
+                np.asarray(rewards),
+                np.asarray(dones),
+                infos,
+            )  # it may reuse arrays
+        self.mark()
+        return Outcome(*outcome)
+
+    def mark(self) -> None:
+        """The env is where the model believes it to be."""
+        self._first_reset_info = next(iter(reset_infos(self._inner)), None)
+
+    def was_reset(self) -> bool:
+        """Whether someone else, such as an evaluation, has reset the env since."""
+        return next(iter(reset_infos(self._inner)), None) is not self._first_reset_info
 
     def store(
-        self,
-        buffer: ReplayBuffer,
-        previous: Any,
-        actions: np.ndarray,
-        outcome: tuple[Any, np.ndarray, np.ndarray, list[dict[str, Any]]],
-        step: int,
-    ) -> tuple[Any, Any]:
-        """Add the step from the raw observations `previous`. Returns the new ones, scaled and raw.
+        self, buffer: ReplayBuffer, previous: Observations, actions: np.ndarray, outcome: Outcome, step: int
+    ) -> Observations:
+        """Add the step from the observations `previous`, and return the new ones. Both are unscaled.
 
         SB3's version fails on discrete observations under `VecNormalize`, and rounds whole numbers down.
         """
-        new_obs, rewards, dones, infos = outcome
-        new_obs = _copy(new_obs)  # the env may write into its array again
-        raw, rewards = self.stepper.raw(new_obs, rewards)
+        raw, rewards, dones, infos = outcome
+        if self._normalizer is not None:
+            raw, rewards = self._unscaled(outcome)
         check_finite("reward", rewards, step)
         check_finite("observation", raw, step)
         finished = dones.nonzero()[0].tolist()
@@ -98,51 +136,91 @@ class Collector:
             self._explorer.end_episode(env)
             if (final := infos[env].get("terminal_observation")) is not None:
                 check_finite("observation", final, step)
-                final = self.stepper.raw_final(env, final)
-                if infos[env].get("TimeLimit.truncated") and isinstance(self.stepper.inner, SubprocVecEnv):
+                final = final if self._normalizer is None else self._normalizer.unnormalize_obs(final)
+                if infos[env].get("TimeLimit.truncated"):
                     _warn_if_overwritten(env, previous, final, raw)
                 map_observations(partial(_put_row, env), following, final)
-        if self._masks is not None or self._probs is not None or self._explorer.random:
+        if self.masks is not None or self._probs is not None or self._explorer.random:
             infos = StepInfos(infos)
             infos.behavior_probs, infos.random = self._probs, self._explorer.random
-            if (before := self._masks) is not None:
-                self._masks = self._read_masks()
-                # An env that has been reset since shows the mask of another state.
-                infos.masks = before, self._masks & ~(np.asarray(dones, bool) | self.stepper.moved())[:, None]
-        buffer.add(previous, following, actions, rewards, dones, infos)
+            if self.masks is not None:
+                infos.masks = self._advance_masks(self.masks, outcome, finished)
+        buffer.add(previous, following, actions, rewards, dones, infos)  # type: ignore[arg-type]
         if self._memory is not None:
             self._state = self._memory.advance(self._stack, actions)
             if finished:
                 self._state[finished] = 0
-        self.observations = new_obs
-        return new_obs, raw
+        self.observations = outcome.observations
+        return raw
+
+    def _advance_masks(
+        self, before: np.ndarray, outcome: Outcome, finished: list[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The masks of a step's two states. Where the second is unknown, the first stands in for it."""
+        if self.was_reset():
+            return before, before
+        self.mask_reader.note_step(outcome.dones, outcome.infos)
+        self.masks = self._read_masks()
+        after = self.masks.copy() if finished else self.masks
+        for env in finished:
+            final = self.mask_reader.final(outcome.infos[env])
+            after[env] = final if final is not None and self._actions.leaves_a_choice(final) else before[env]
+        return before, after
 
     def _read_masks(self) -> np.ndarray:
-        return self._actions.check_masks(np.stack(self.env.env_method("action_masks")), self.env.num_envs)
+        return self._actions.check_masks(self.mask_reader.read(), self.env.num_envs)
+
+    def unscaled_observations(self, observations: Observations) -> Observations:
+        """The latest `observations` as the buffer holds them: what `VecNormalize` makes these from."""
+        if (normalizer := self._normalizer) is None or not normalizer.norm_obs:
+            return observations
+        original: Any = normalizer.get_original_obs()
+        if keys := normalizer.norm_obs_keys:
+            original = observations | {key: original[key] for key in keys}  # type: ignore[operator]
+        if self.env is normalizer:
+            return original
+        undone = normalizer.unnormalize_obs(observations)
+        return map_observations(
+            _before_scaling, observations, normalizer.normalize_obs(original), original, undone
+        )
+
+    def _unscaled(self, outcome: Outcome) -> tuple[Observations, np.ndarray]:
+        normalizer = self._normalizer
+        assert normalizer is not None
+        rewards = normalizer.get_original_reward()
+        if self.env is not normalizer:
+            undone = normalizer.unnormalize_reward(outcome.rewards)
+            rewards = _before_scaling(outcome.rewards, normalizer.normalize_reward(rewards), rewards, undone)
+        return self.unscaled_observations(outcome.observations), rewards
+
+
+def _before_scaling(
+    seen: np.ndarray, scaled: np.ndarray, original: np.ndarray, undone: np.ndarray
+) -> np.ndarray:
+    """`original`, except where a wrapper around `VecNormalize` has changed what that made of it."""
+    return original if np.array_equal(seen, scaled) else np.where(seen == scaled, original, undone)
 
 
 def check_finite(what: str, values: Any, step: int) -> None:
     for part in values.values() if isinstance(values, dict) else (values,):
         if not all_finite(np.asarray(part)):
             raise ValueError(
-                f"The env returned a NaN or infinite {what} at step {step}. It was not "
-                "stored and the weights are intact. Fix the env; SB3's VecCheckNan helps to find where."
+                f"The env returned a NaN or infinite {what} at step {step}. It was not stored, and the "
+                "weights are intact. Fix the env: a check of what its step() returns will show where."
             )
 
 
-def _copy(observations: Any) -> Any:
-    if isinstance(observations, dict):
-        return {key: np.array(part) for key, part in observations.items()}
-    return np.array(observations)
+def _copy(observations: Any) -> Observations:
+    return map_observations(np.array, observations)
 
 
-def _warn_if_overwritten(env: int, before: Any, final: Any, reset: Any) -> None:
-    """A worker process resets its env before it sends the last observation, which is out of our reach."""
+def _warn_if_overwritten(env: int, before: Observations, final: Observations, reset: Observations) -> None:
+    """A `VecEnv` resets an env before it hands over the last observation, which is out of our reach."""
     for old, last, new in zip(arrays(before), arrays(final), arrays(reset), strict=True):
-        if new.dtype.kind == "f" and np.array_equal(last, new[env]) and (old[env] != last).all():
+        if new.dtype.kind == "f" and np.allclose(last, new[env], 1e-6, 0) and (old[env] != last).all():
             warnings.warn(
                 "An episode's last observation equals the next one's first. If the env reuses one array, "
-                "SubprocVecEnv has overwritten it: return a copy from step(), or use DummyVecEnv.",
+                "its VecEnv has overwritten it: return a copy from step().",
                 stacklevel=1,
             )
 

@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from copy import copy
+from collections.abc import Sequence
+from copy import copy, deepcopy
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -13,12 +15,71 @@ from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from sb3_vac.common.stepping import LeanVecEnv
-from sb3_vac.inputs.spaces import parts_of
-from sb3_vac.inputs.spaces.nested import CONTAINERS, flatten_env, walk
+from sb3_vac.common.masks import FINAL_MASK, has_attribute
+from sb3_vac.inputs.spaces import flatten_space, nested_space, parts_of
+from sb3_vac.inputs.spaces.nested import CONTAINERS, flatten_env, paths_of, walk
 from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.settings.resolving import Settings
+
+_IMMUTABLE = (bool, int, float, str, np.generic, type(None))
+
+
+def step_envs(venv: DummyVecEnv, actions: np.ndarray, final_masks: bool = False) -> VecEnvStepReturn:
+    """`DummyVecEnv.step` at a fraction of its cost, and right for an env that reuses its array.
+
+    :param final_masks: read `action_masks()` at an episode's end, before the reset
+    """
+    unwatched: Any = getattr(venv, "unwatched", None)
+    arrays: Any = {key: np.empty_like(array) for key, array in venv.buf_obs.items()}
+    rewards, dones, infos = np.empty(venv.num_envs, np.float32), np.zeros(venv.num_envs, bool), []
+    for index, env in enumerate(venv.envs):
+        if unwatched is None:
+            obs, rewards[index], terminated, truncated, info = env.step(actions[index])
+        else:
+            unwatched.render_mode = None
+            try:
+                obs, rewards[index], terminated, truncated, info = env.step(actions[index])
+            finally:
+                unwatched.render_mode = "rgb_array"
+        info = (
+            {key: item if isinstance(item, _IMMUTABLE) else deepcopy(item) for key, item in info.items()}
+            if info
+            else {}
+        )
+        info["TimeLimit.truncated"] = truncated and not terminated
+        if terminated or truncated:
+            dones[index], info["terminal_observation"] = (
+                True,
+                deepcopy(obs),
+            )  # before the reset can overwrite it
+            if final_masks and not terminated:
+                info[FINAL_MASK] = deepcopy(env.get_wrapper_attr("action_masks")())
+            obs, venv.reset_infos[index] = env.reset()
+        for key, array in arrays.items():
+            array[index] = obs if key is None else obs[key]
+        infos.append(info)
+    return arrays.get(None, arrays), rewards, dones, infos
+
+
+class LeanVecEnv(DummyVecEnv):
+    """What a model wraps a single env in."""
+
+    # An env that SB3 put in rgb_array mode. Some prepare pictures at every step, so until a picture is
+    # asked for, it steps with rendering off.
+    unwatched: gym.Env | None = None
+
+    @cached_property
+    def _has_masks(self) -> bool:
+        return self.has_attr("action_masks")
+
+    def step_wait(self) -> VecEnvStepReturn:
+        return step_envs(self, self.actions, self._has_masks)
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        self.unwatched = None
+        return super().get_images()
 
 
 class SpacesOnlyEnv(gym.Env):
@@ -44,6 +105,12 @@ def check_env_kind(env: Any) -> None:
 
 def wrap_env(env: GymEnv, verbose: int, monitor_wrapper: bool) -> VecEnv:
     check_env_kind(env)
+    if (
+        isinstance(env, VecNormalize)
+        and nested_space(flatten_space(env.observation_space)) is not None
+        and env.norm_obs
+    ):
+        raise ValueError("VecNormalize cannot scale Tuple or nested observations. Pass it norm_obs=False.")
     wrapped: Any = BaseAlgorithm._wrap_env(flatten_env(env), verbose, monitor_wrapper)
     if isinstance(env, VecEnv):
         return wrapped
@@ -62,20 +129,13 @@ def spare_rendering(venv: VecEnv) -> None:
         lean.unwatched = env
 
 
-def has_attribute(env: VecEnv, name: str) -> bool:
-    """False on a batched simulator that has no envs to ask, or answers None to everything."""
-    try:
-        found = env.has_attr(name)
-    except (NotImplementedError, AttributeError):
-        return False
-    if (
-        not found
-        or type(env.unwrapped).has_attr is not VecEnv.has_attr
-        or isinstance(env.unwrapped, DummyVecEnv)
-    ):
-        return found
-    values = env.get_attr(name)
-    return values is not None and len(values) > 0 and values[0] is not None
+def check_same_order(space: spaces.Space, env: VecEnv) -> None:
+    """A mask lists the choices in the order of the env's own Dict, which must then be the model's."""
+    if paths_of(space) != paths_of(env.action_space) and has_attribute(env, "action_masks"):
+        raise ValueError(
+            f"The env's action masks are in the order of {env.action_space}, and the model's actions in that "
+            f"of {space}. Give the env's Dict its keys in the model's order."
+        )
 
 
 def check_wrapper_order(env: VecNormalize | None, space: spaces.Space) -> None:

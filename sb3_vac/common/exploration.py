@@ -2,8 +2,9 @@
 
 import math
 from bisect import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,14 @@ def _draw(logits: list[float], uniform: float) -> int:
     top = max(logits)
     totals = list(accumulate([math.exp(logit - top) for logit in logits]))
     return bisect(totals, uniform * totals[-1], hi=len(totals) - 1)
+
+
+class Exploration(NamedTuple):
+    """How the next step explores."""
+
+    share: float  # of the steps that take a random action
+    repeat: int  # a random action is held for 1 to this many steps
+    slow_noise: float  # the share of the actor's noise, in variance, that outlasts a step
 
 
 class ColoredNoise:
@@ -58,7 +67,6 @@ class Explorer:
     def __init__(self, actions: ActionHead, n_envs: int, rng: np.random.Generator) -> None:
         self._actions, self._n_envs, self._rng = actions, n_envs, rng
         self._held: dict[int, tuple[np.ndarray, int]] = {}  # env: its action, and the steps left
-        self._outputs: np.ndarray | None = None
         self._noise = ColoredNoise((n_envs, actions.noise_width), rng)
         self.random: Sequence[int] = ()  # the envs whose last action was a random one
         one_choice = isinstance(actions, CategoricalActions) and len(actions.sizes) == 1
@@ -68,33 +76,24 @@ class Explorer:
         self._held.pop(env, None)
 
     def act(
-        self,
-        outputs: Callable[[], np.ndarray],
-        share: float,
-        repeat: int,
-        slow: float,
-        masks: np.ndarray | None,
+        self, outputs: np.ndarray | None, exploration: Exploration, masks: np.ndarray | None
     ) -> np.ndarray:
         """A choice of the action head for each env.
 
-        :param outputs: gives the actor's outputs; not called when `share` is 1
-        :param share: the share of steps that take a random action
-        :param repeat: a random action is held for 1 to this many steps
-        :param slow: the share of the actor's noise, in variance, that outlasts a step
+        :param outputs: the actor's; None if all actions are random
         """
+        share, repeat, slow = exploration
         self.random = range(self._n_envs if share >= 1 else 0)
-        if share >= 1:
-            self._outputs, chosen = None, self._actions.uniform(self._n_envs, self._rng, masks)
+        if outputs is None:
+            chosen = self._actions.uniform(self._n_envs, self._rng, masks)
             if repeat == 1:
                 return chosen
+        elif self._is_tiny and masks is None and not slow:
+            chosen = np.array([[_draw(outputs.tolist()[0], self._rng.random())]])
+        elif not all_finite(outputs):
+            raise ValueError(BAD_ACTOR)
         else:
-            raw = self._outputs = outputs()
-            if self._is_tiny and masks is None and not slow:
-                chosen = np.array([[_draw(raw.tolist()[0], self._rng.random())]])
-            elif not all_finite(raw):
-                raise ValueError(BAD_ACTOR)
-            else:
-                chosen = self._actions.select(raw, self._actions.from_normal(self._noise.draw(slow)), masks)
+            chosen = self._actions.select(outputs, self._actions.from_normal(self._noise.draw(slow)), masks)
         if share > 0 or self._held:
             self._explore(chosen, share, repeat, masks)
         return chosen
@@ -125,14 +124,16 @@ class Explorer:
             if left > 1:
                 self._held[env] = action, left - 1
 
-    def behavior_probs(self, columns: np.ndarray, share: float, masks: np.ndarray | None) -> np.ndarray:
+    def behavior_probs(
+        self, outputs: np.ndarray | None, columns: np.ndarray, share: float, masks: np.ndarray | None
+    ) -> np.ndarray:
         """The probability of the discrete actions that `act` just chose, when none is held."""
         assert isinstance(self._actions, CategoricalActions)
         sizes, firsts = self._actions.sizes, self._actions.offsets[:-1]
         counts = sizes[None] if masks is None else np.add.reduceat(masks, firsts, axis=1, dtype=np.int64)
         probs = np.full(len(columns), share) / counts.prod(axis=1, dtype=np.float64)
-        if self._outputs is not None:
-            logits = np.where(True if masks is None else masks, self._outputs.astype(np.float64), -np.inf)
+        if outputs is not None:
+            logits = np.where(True if masks is None else masks, outputs.astype(np.float64), -np.inf)
             totals = np.logaddexp.reduceat(logits, firsts, axis=1)
             probs += (1 - share) * np.exp((np.take_along_axis(logits, columns, axis=1) - totals).sum(axis=1))
         return probs

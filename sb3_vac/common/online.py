@@ -1,5 +1,6 @@
 """`learn()`: SB3's loop of acting, storing and training."""
 
+import warnings
 from copy import deepcopy
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.noise import ActionNoise, VectorizedActionNoise
 from stable_baselines3.common.type_aliases import (
+    GymEnv,
     MaybeCallback,
     RolloutReturn,
     TrainFreq,
@@ -15,20 +17,54 @@ from stable_baselines3.common.type_aliases import (
 )
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_vac.common.algorithm import ActorCriticAlgorithm
-from sb3_vac.common.collection import check_finite, scaled_parts
+from sb3_vac.common.collection import Collector, Outcome, check_finite, scaled_parts
 from sb3_vac.common.envs import (
+    check_same_order,
     check_wrapper_order,
+    lies_within,
+    same_but_for_bounds,
     warn_if_evaluated_on,
+    with_bounds_of,
 )
+from sb3_vac.common.exploration import Exploration
+from sb3_vac.common.persistence import PersistentAlgorithm
 from sb3_vac.inputs.checks import scheduled
 from sb3_vac.replay.buffer import BFFReplayBuffer
 
 SelfOnline = TypeVar("SelfOnline", bound="OnlineAlgorithm")
 
 
-class OnlineAlgorithm(ActorCriticAlgorithm):
+class OnlineAlgorithm(PersistentAlgorithm):
     """An algorithm that collects its own transitions. Internal; subclasses supply `train`."""
+
+    def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
+        """SB3's `set_env`. A model that was built without an env also takes one with other Box bounds.
+
+        It adopts the env's bounds for observations. It keeps its own for actions, which must lie within.
+        """
+        env = self._wrap_env(env, self.verbose)
+        loose = self._spaces_are_loose or (self.env is None and self._last_episode_starts is None)
+        own = self.observation_space, self.action_space
+        if own[1] == env.action_space:
+            check_same_order(own[1], env)
+        if (
+            loose
+            and same_but_for_bounds(own[0], env.observation_space)
+            and lies_within(own[1], env.action_space)
+        ):
+            self.observation_space, self.action_space = env.observation_space, env.action_space
+        try:
+            super().set_env(env, force_reset)
+        finally:
+            self.observation_space, self.action_space = own
+        self._spaces_are_loose = loose
+        self._collector = Collector(env, self.policy, self._rng)
+        if own[0] != env.observation_space:
+            self.observation_space = with_bounds_of(own[0], env.observation_space)
+            if not self.history:
+                self.policy.observation_space = self.observation_space
+            if self._buffer is not None:
+                self.replay_buffer.observation_space = self.observation_space  # type: ignore[union-attr]
 
     def learn(
         self: SelfOnline,
@@ -43,11 +79,11 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         total_timesteps, callback = self._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name or self._algorithm, progress_bar
         )
-        # The default warm-up counts stored transitions too, or short calls would never get past it.
-        warmed = self._stored_rows() if reset_num_timesteps else 0
         callback.on_training_start(locals(), globals())
         while self.num_timesteps < total_timesteps:
-            starts = self.learning_starts - (0 if self.settings.is_given("learning_starts") else warmed)
+            starts = self.learning_starts
+            if not self.settings.is_given("learning_starts"):  # it counts what the buffer has to learn from
+                starts += self.num_timesteps - self._rows_ever()
             self._note_run_progress()
             rollout = self.collect_rollouts(
                 self.env,  # type: ignore[arg-type]
@@ -60,10 +96,29 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
             )
             if not rollout.continue_training:
                 break
-            if self.num_timesteps > starts and (count := self._updates_due(rollout.episode_timesteps)):
+            if (
+                self.num_timesteps > starts
+                and self._rows_ever()
+                and (count := self._updates_due(rollout.episode_timesteps))
+            ):
                 self.train(gradient_steps=count, batch_size=self.batch_size)
         callback.on_training_end()
+        callback.locals.pop("callback", None)  # a cycle would keep a dropped model's buffer in memory
         return self
+
+    def _rows_ever(self) -> int:
+        """The transitions in the buffer; or, once it is full, all that the model has seen."""
+        buffer = self._buffer
+        if hasattr(buffer, "ep_length") and not buffer.ep_length.any():  # hindsight needs a whole episode
+            return 0
+        return (
+            max(self._clock.steps, buffer.buffer_size * buffer.n_envs)
+            if buffer.full
+            else buffer.pos * buffer.n_envs
+        )
+
+    def _rehearse(self) -> None:
+        """Get ready for the first update, so that the env need not wait for it."""
 
     def _updates_due(self, transitions: int) -> int:
         if self.replay_ratio is None:
@@ -92,7 +147,7 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         self._connect()
         buffer = self._buffer
         if buffer.n_envs != self.n_envs:
-            buffer = self.replay_buffer = self._buffer_recipe().for_own_envs(buffer)
+            buffer = self.replay_buffer = self.buffer_recipe().for_own_envs(buffer)
         if self._masked and not isinstance(buffer, BFFReplayBuffer):
             raise ValueError(
                 f"Only BFFReplayBuffer stores action masks, not {type(buffer).__name__}. Load one of those."
@@ -105,26 +160,36 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
             self._last_obs, self._step_unstored = None, False
         if reset_num_timesteps or self._last_obs is None:
             self._restart_collection()
-        seen = 0 if self.policy.normalizer is None else self.policy.normalizer.count
-        if not self._n_updates and seen > self.num_timesteps + self._stored_rows():  # its weights were put in
-            self._most_rows = max(self._most_rows, seen)
-        self._rates.start_run(self._stored_rows())
         self._sampler.start_run()
+        self._rehearse()
         self._start_run(total_timesteps, reset_num_timesteps)
+        self._clock.count_in(self._stored_rows(), None)
         started = super()._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
         self._update_current_progress_remaining(self.num_timesteps, max(started[0], 1))
         self._take_first_observation()
+        self._heed_masks_in_info()
         warn_if_evaluated_on(self.env, started[1])
         return started
 
-    def _lost_track(self) -> bool:
-        """Whether the env has been moved, by someone who did not set `_last_obs` to match."""
+    def _heed_masks_in_info(self) -> None:
         collector = self._collector
-        return (
-            collector is not None and collector.stepper.moved() and self._last_obs is collector.observations
-        )
+        assert collector is not None
+        if collector.masked or not self.policy.actions.mask_width or not collector.mask_reader.in_info:
+            return
+        collector.masked = self.buffer_recipe().takes_masks and isinstance(self._buffer, BFFReplayBuffer)
+        if not collector.masked:
+            warnings.warn(
+                "The env gives info['action_mask'], which this replay_buffer_class or second_sample cannot "
+                "keep to. Masked actions will be taken, unless you leave that setting out.",
+                stacklevel=4,
+            )
+
+    def _lost_track(self) -> bool:
+        """Whether the env has been reset, by someone who did not set `_last_obs` to match."""
+        collector = self._collector
+        return collector is not None and collector.was_reset() and self._last_obs is collector.observations
 
     def _restart_collection(self) -> None:
         assert self._collector is not None
@@ -137,9 +202,11 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         self._step_unstored = True  # so that the next run resets the env if the check fails
         # A copy, as the env may write into its array again.
         self._last_obs = self._collector.observations = deepcopy(self._last_obs)
-        self._collector.stepper.mark()
-        self._last_original_obs = self._collector.stepper.unscaled(self._last_obs, self._last_original_obs)
+        self._collector.mark()
+        self._collector.masks = None  # read again, in case someone has used the env since
+        self._last_original_obs = self._collector.unscaled_observations(self._last_obs)  # type: ignore[arg-type]
         check_finite("observation", self._last_original_obs, self.num_timesteps)
+        self.policy.set_origin(self._last_original_obs)
         self._step_unstored = False
 
     def collect_rollouts(
@@ -157,7 +224,8 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         if not by_steps and env.num_envs > 1:
             raise ValueError("A train_freq in episodes needs a single env. Give it in steps.")
         assert self._collector is not None
-        step: Any = self._collector.stepper.step if env is self._collector.env else env.step
+        step: Any = self._collector.step if env is self._collector.env else env.step
+        self._collector.begin_rollout()
         self.policy.set_training_mode(False)
         num_collected_steps = num_collected_episodes = 0
         callback.on_rollout_start()
@@ -190,11 +258,9 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         if self._lost_track():
             self._restart_collection()
             self._last_obs = self._collector.env.reset()  # type: ignore[assignment]
-            if self._vec_normalize_env is not None:
-                self._last_original_obs = self._vec_normalize_env.get_original_obs()
             self._take_first_observation()
         share = self.exploration_eps
-        warming_up = self.num_timesteps < learning_starts or self._experience < self.settings["random_steps"]
+        warming_up = self.num_timesteps < learning_starts or self._clock.steps < self.settings["random_steps"]
         if warming_up or self.behavior == "uniform":
             share = 1.0
         elif callable(share):
@@ -203,14 +269,11 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         slow = self.settings["slow_noise"] * (
             1 - self.settings.defaults.get("whiten", 0) * self.termination_share
         )
-        actions = self._collector.act(self._last_obs, share, self.exploration_repeat, slow, action_noise)
+        actions = self._collector.act(
+            self._last_obs, Exploration(share, self.exploration_repeat, slow), action_noise
+        )
         self._step_unstored = True
         return actions
-
-    @property
-    def _experience(self) -> int:
-        """The transitions that the model has collected, or has trained on at a time."""
-        return max(self._clock.steps, self._most_rows)
 
     def _store_transition(
         self,
@@ -222,11 +285,11 @@ class OnlineAlgorithm(ActorCriticAlgorithm):
         infos: list[dict[str, Any]],
     ) -> None:
         assert self._collector is not None
-        normalizer, outcome = self._vec_normalize_env, (new_obs, reward, dones, infos)
+        normalizer, outcome = self._vec_normalize_env, Outcome(new_obs, reward, dones, infos)
         previous: Any = self._last_obs if normalizer is None else self._last_original_obs
         following = self._collector.store(replay_buffer, previous, buffer_action, outcome, self.num_timesteps)
         seen = self._collector.features if self.history else previous
         self.policy.observe(seen, len(dones), scaled_parts(normalizer))
-        self._last_obs, self._last_original_obs = following
+        self._last_obs, self._last_original_obs = new_obs, following
         self._clock.steps += len(dones)
         self._step_unstored = False

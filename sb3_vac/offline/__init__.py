@@ -16,8 +16,6 @@ _HOMES = {
     "Log": "data.log",
     "estimate_value": "ope.estimation",
     "Estimate": "ope.estimation",
-    "SpacesOnlyEnv": "learn.training",
-    "train_on_buffer": "learn.training",
 }
 
 

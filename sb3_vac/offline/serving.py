@@ -150,7 +150,7 @@ def follow_episodes(
     if not (links := cases.link_steps(table, used)):
         return None
     logged, known = cases.taken_actions(table, model.log_schema, head.space)
-    encoded, state = memory.encoder.encode(batch.observations), memory.start(len(table))
+    encoded, state = memory.encode(batch.observations), memory.start(len(table))
     masks = None if batch.masks is None else head.check_masks(batch.masks, len(table))
     policy.set_training_mode(False)
     for earlier, later in links:

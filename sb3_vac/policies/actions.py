@@ -78,7 +78,13 @@ class ActionHead(ABC):
         """`select` in torch, with the result as a buffer stores it."""
 
     @abstractmethod
-    def q_values(self, critic: Callable[..., th.Tensor], features: th.Tensor, choices: Any) -> th.Tensor:
+    def q_values(
+        self,
+        critic: Callable[..., th.Tensor],
+        features: th.Tensor,
+        choices: th.Tensor | None,
+        masks: th.Tensor | None = None,
+    ) -> th.Tensor:
         """(N,) values of a tensor of choices; or, where they are None, (N, columns) values of all."""
 
     def check_masks(self, masks: object, count: int) -> np.ndarray:
@@ -132,7 +138,13 @@ class CategoricalActions(Categories, ActionHead):
         rows = as_float(stored.reshape(-1, len(self.sizes)))
         return (rows - constant(self._middles, rows)) / constant(self._radii, rows)
 
-    def q_values(self, critic: Callable[..., th.Tensor], features: th.Tensor, choices: Any) -> th.Tensor:
+    def q_values(
+        self,
+        critic: Callable[..., th.Tensor],
+        features: th.Tensor,
+        choices: th.Tensor | None,
+        masks: th.Tensor | None = None,
+    ) -> th.Tensor:
         values = critic(features)
         return values if choices is None else values.gather(1, choices).sum(dim=1)
 
@@ -174,6 +186,9 @@ class CategoricalActions(Categories, ActionHead):
             return scores.reshape(-1, len(self.sizes), self.sizes[0]).argmax(axis=2) + self._firsts
         best = [segment.argmax(axis=1) for segment in np.split(scores, self._firsts[1:], axis=1)]
         return np.stack(best, axis=1) + self._firsts
+
+    def leaves_a_choice(self, mask: np.ndarray) -> bool:
+        return mask.size == self.width and bool(np.logical_or.reduceat(mask, self.offsets[:-1]).all())
 
     def check_masks(self, masks: object, count: int) -> np.ndarray:
         checked = np.asarray(masks, dtype=bool)
@@ -270,7 +285,13 @@ class GaussianActions(ActionHead):
     def from_stored(self, stored: np.ndarray) -> np.ndarray:
         return stored.astype(np.float32, copy=False)
 
-    def q_values(self, critic: Callable[..., th.Tensor], features: th.Tensor, choices: Any) -> th.Tensor:
+    def q_values(
+        self,
+        critic: Callable[..., th.Tensor],
+        features: th.Tensor,
+        choices: th.Tensor | None,
+        masks: th.Tensor | None = None,
+    ) -> th.Tensor:
         if choices is None:
             raise ValueError(
                 "Box actions cannot be listed. Pass those to value: q_values(observation, actions)."

@@ -1,7 +1,6 @@
 """What the network and table policies have in common."""
 
 import math
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Collection
 from typing import Any
@@ -20,7 +19,7 @@ from sb3_vac.inputs.spaces import (
     map_observations,
     nested_space,
 )
-from sb3_vac.inputs.spaces.actions import nest_actions
+from sb3_vac.inputs.spaces.actions import flat_mask, nest_actions
 from sb3_vac.policies.actions import ActionHead
 from sb3_vac.policies.composite import make_action_head
 from sb3_vac.policies.encoding import Encoder
@@ -33,6 +32,15 @@ from sb3_vac.policies.watching import Snapshot
 # A subclass that overrides one of these has a say in the actions, so it is asked through torch.
 _ACTING = ("_predict", "obs_to_tensor", "actor_features", "critic_features", "extract_features")
 _HOMES = ("sb3_vac.policies.", "stable_baselines3.")
+
+
+class _Vector(np.ndarray):
+    """Weights, with the rest of the state dict that they belong to."""
+
+    statistics: dict[str, th.Tensor] | None = None
+
+    def __array_finalize__(self, source: object) -> None:
+        self.statistics = getattr(source, "statistics", None)
 
 
 class VACPolicy(BasePolicy):
@@ -56,6 +64,7 @@ class VACPolicy(BasePolicy):
     scale_values: bool | str = False
     batch_norm = False
     per_visit = False
+    _gave_vector = False
 
     def __init__(
         self,
@@ -111,6 +120,11 @@ class VACPolicy(BasePolicy):
         if (normalizer := self._modules.get("normalizer")) is not None:  # quicker than the attribute
             normalizer.observe(observations, rows, skip)  # type: ignore[operator]
 
+    def set_origin(self, observations: Observations) -> None:
+        """See `Memory.set_origin`. Only a policy that has not seen any observation yet takes one."""
+        if self.memory is not None and self.normalizer is not None and self.normalizer.is_new:
+            self.memory.set_origin(observations)
+
     def encode(self, observations: Observations) -> np.ndarray:
         """A batch as C-contiguous float32 (N, features): one-hot or normalised, flattened and joined.
 
@@ -137,15 +151,24 @@ class VACPolicy(BasePolicy):
         """What `self.actor` takes. Pass the critic's features of `obs`, if at hand, to save work."""
         return (self.critic_features(obs) if critic_features is None else critic_features).detach()
 
-    def q_values(self, obs: PyTorchObs, choices: np.ndarray | None = None) -> np.ndarray:
+    def q_values(
+        self, obs: PyTorchObs, choices: np.ndarray | None = None, masks: np.ndarray | None = None
+    ) -> np.ndarray:
         """The critics' mean in the rewards' units. See `ActionHead.q_values`."""
         if self.formulation == "v":
             raise ValueError("formulation='v' learns no Q values. Train with formulation='q'.")
         taken = None if choices is None else th.as_tensor(choices, device=self.device)
         with th.no_grad():
             features = self.critic_features(obs)
-            values = th.stack([self.actions.q_values(critic, features, taken) for critic in self.critics])
-        return values.mean(dim=0).cpu().numpy() * self.value_unit
+
+            def mean(*inputs: th.Tensor) -> th.Tensor:
+                return th.stack([critic(*inputs) for critic in self.critics]).mean(dim=0)
+
+            allowed = None if masks is None else th.tensor(masks, device=self.device)
+            values = self.actions.q_values(mean, features, taken, allowed).cpu().numpy() * self.value_unit
+        if masks is not None:
+            values[~(masks if choices is None else self.actions.allowed(choices, masks))] = -np.inf
+        return values
 
     # ---- the reward scale
 
@@ -176,7 +199,7 @@ class VACPolicy(BasePolicy):
         self._rewards.add_rewards(mean_size, count)
 
     def track_returns(self, count: int, mean: float, variance: float, largest: float, divisor: float) -> None:
-        """Take in the returns of `count` stored steps, whose rewards are divided by `divisor` when sampled."""
+        """Take in the returns of `count` stored steps, whose sampled rewards are over `divisor`."""
         self._rewards.add_returns(count, mean, variance, largest)
         if not self._rewards.fixed:
             self._rewards.divisor = divisor
@@ -213,15 +236,28 @@ class VACPolicy(BasePolicy):
             self.normalize_observations = normalized
         super()._load_from_state_dict(state, prefix, metadata, *args)
 
+    def parameters_to_vector(self) -> np.ndarray:
+        """SB3's. The vector, and any array computed from it, carries the policy's statistics along."""
+        vector, weights = (
+            super().parameters_to_vector().view(_Vector),
+            dict(self.named_parameters(remove_duplicate=False)),
+        )
+        vector.statistics = {
+            name: value.clone() for name, value in self.state_dict().items() if name not in weights
+        }
+        self._gave_vector = True
+        return vector
+
     def load_from_vector(self, vector: np.ndarray) -> None:
-        """SB3's. The vector holds the weights alone."""
-        if self.normalizer is not None or self.batch_norm:
-            warnings.warn(
-                "A parameter vector holds no normalisation statistics, so this policy keeps its own. To copy "
-                "another policy whole, use load_state_dict(other.state_dict()).",
-                stacklevel=2,
+        """SB3's. A plain array is taken to be a variation of this policy's own vector."""
+        statistics = getattr(vector, "statistics", None)
+        if statistics is None and not self._gave_vector and (self.normalizer is not None or self.batch_norm):
+            raise ValueError(
+                "These weights come without the statistics that normalise their inputs. Copy a policy with "
+                "load_state_dict(other.state_dict()), or build both with normalize_observations=False."
             )
-        super().load_from_vector(vector)
+        super().load_from_vector(np.asarray(vector))
+        self.load_state_dict(statistics or {}, strict=False)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return {
@@ -262,10 +298,15 @@ class VACPolicy(BasePolicy):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_shortcut": None}  # a copy's views would show the original's weights
 
+    def fastest_actor(self) -> Callable[[Observations], np.ndarray]:
+        """`actor_outputs` without its check for changed modules, for as long as there are none."""
+        return self._numpy_actor() or self._torch_actor
+
     def actor_outputs(self, observations: Observations) -> np.ndarray:
         """The logits, or the means and log standard deviations, for a batch of observations."""
-        if (actor := self._numpy_actor()) is not None:
-            return actor(observations)
+        return self.fastest_actor()(observations)
+
+    def _torch_actor(self, observations: Observations) -> np.ndarray:
         device = self.device
         with th.no_grad():
             obs = map_observations(lambda part: th.as_tensor(part, device=device), observations)
@@ -343,9 +384,15 @@ class VACPolicy(BasePolicy):
     def choose(self, outputs: np.ndarray, deterministic: bool, masks: Any) -> np.ndarray:
         """The action head's choices for the actor's outputs. The noise is torch's, so its seed decides."""
         actions, count = self.actions, len(outputs)
-        allowed = None if masks is None else actions.check_masks(masks, count)
+        allowed = None if masks is None else self.check_masks(masks, count)
         noise = None if deterministic else actions.from_normal(th.randn(count, actions.noise_width).numpy())
         return actions.select(outputs, noise, allowed)
+
+    def check_masks(self, masks: object, count: int) -> np.ndarray:
+        """(count, choices) bools, from masks as `predict` takes them."""
+        return self.actions.check_masks(
+            masks if isinstance(masks, np.ndarray) else flat_mask(masks, self.action_space), count
+        )
 
     def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
         return self.actions.to_env(scaled_action).reshape(scaled_action.shape)

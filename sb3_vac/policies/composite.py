@@ -63,11 +63,19 @@ class JointActions(CategoricalActions):
         probs = self._joint.log_probs(logits, self.combine_masks(masks)).exp()
         return (probs @ constant(self.members.T, probs)).log().clamp_min(MASKED)
 
-    def q_values(self, critic: Callable[..., th.Tensor], features: th.Tensor, choices: Any) -> th.Tensor:
+    def q_values(
+        self,
+        critic: Callable[..., th.Tensor],
+        features: th.Tensor,
+        choices: th.Tensor | None,
+        masks: th.Tensor | None = None,
+    ) -> th.Tensor:
         """Without choices: the best action's value in equal parts, less what insisting on a column costs."""
         values = critic(features)
         if choices is not None:
             return values.gather(1, self.combine(choices))[:, 0]
+        if masks is not None:
+            values = values.masked_fill(~self.combine_masks(masks), -math.inf)
         best = th.stack([values[:, np.flatnonzero(has).tolist()].amax(dim=1) for has in self.members], dim=1)
         return best - values.amax(dim=1, keepdim=True) * (1 - 1 / len(self.sizes))
 
@@ -162,12 +170,21 @@ class MixedActions(ActionHead):
         choices[:, :count] = np.abs(choices[:, :count] - self._levels) < self._reach
         return choices
 
-    def q_values(self, critic: Callable[..., th.Tensor], features: th.Tensor, choices: Any) -> th.Tensor:
+    def q_values(
+        self,
+        critic: Callable[..., th.Tensor],
+        features: th.Tensor,
+        choices: th.Tensor | None,
+        masks: th.Tensor | None = None,
+    ) -> th.Tensor:
         return self.amounts.q_values(critic, features, choices)
 
     def log_probs(self, outputs: th.Tensor, masks: th.Tensor | None = None) -> th.Tensor:
         """Of the choices."""
         return self.choices.log_probs(self.split(outputs)[0], masks)
+
+    def leaves_a_choice(self, mask: np.ndarray) -> bool:
+        return self.choices.leaves_a_choice(mask)
 
     def check_masks(self, masks: object, count: int) -> np.ndarray:
         return self.choices.check_masks(masks, count)

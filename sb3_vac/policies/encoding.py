@@ -49,7 +49,8 @@ class Encoder:
         count, vectorized = forms.pop()
         return (None if forms or count < 0 else {key: rows for key, (rows, _) in parts.items()}), vectorized
 
-    def encode(self, observations: Any) -> np.ndarray:
+    def encode(self, observations: Any, origin: np.ndarray | None = None) -> np.ndarray:
+        """:param origin: subtracted from the rows before they are rounded to float32"""
         encoded = []
         for key, width, categories, scaler, is_image in self._parts:
             part = observations if key is None else observations[key]
@@ -63,7 +64,9 @@ class Encoder:
                 elif is_image:
                     rows = rows.astype(np.float32) / np.float32(255)
             encoded.append(rows)
-        if len(encoded) > 1:
+        if origin is not None:
+            rows = np.concatenate(encoded, axis=1, dtype=np.float64) - origin
+        elif len(encoded) > 1:
             rows = np.concatenate(encoded, axis=1, dtype=np.float32)
         return np.ascontiguousarray(rows, np.float32)
 
@@ -131,7 +134,7 @@ class Lookup(nn.Module):
         return outputs
 
 
-def torch_encode(obs: Any, space: spaces.Space) -> th.Tensor:
+def torch_encode(obs: Any, space: spaces.Space, origin: np.ndarray) -> th.Tensor:
     """`Encoder.encode` without a normaliser, in operations that an export records."""
     encoded = []
     for key, part in parts_of(space).items():
@@ -139,8 +142,10 @@ def torch_encode(obs: Any, space: spaces.Space) -> th.Tensor:
         if isinstance(part, ONE_HOT):
             columns = torch_columns(categories := Categories(part), values)
             values = (columns[:, :, None] == th.arange(categories.width)).any(dim=1)
-        encoded.append(values.float().reshape(-1, spaces.flatdim(part)))
-    return th.cat(encoded, dim=1)
+        encoded.append(values.reshape(-1, spaces.flatdim(part)))
+    if origin.any():
+        return (th.cat([part.double() for part in encoded], dim=1) - th.tensor(origin)).float()
+    return th.cat([part.float() for part in encoded], dim=1)
 
 
 def torch_columns(categories: Categories, obs: Any) -> th.Tensor:

@@ -122,7 +122,7 @@ class _Program(nn.Module):
                 else observations | {key: standardize(observations[key])}
             )
         if memory is not None:
-            stack = memory.stack(torch_encode(observations, memory.observation_space), more[0])
+            stack = memory.stack(torch_encode(observations, memory.observation_space, memory.origin), more[0])
             observations = memory.features(stack)
         stored = policy.actions.choose(policy.actor(policy.actor_features(observations)), True, action_masks)
         actions = self.label(stored)

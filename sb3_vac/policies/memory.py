@@ -1,6 +1,7 @@
 """What a policy with `history` sees: its observation, its last steps, and fading traces of all its steps."""
 
 import math
+import threading
 import warnings
 from typing import Any
 
@@ -8,14 +9,15 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 
-from sb3_vac.inputs.spaces import has_images, leaves
+from sb3_vac.inputs.spaces import Observations, has_images, leaves, map_observations
 from sb3_vac.policies.actions import ActionHead, constant
 from sb3_vac.policies.encoding import Encoder
-from sb3_vac.policies.normalization import Normalizer, Scaler
+from sb3_vac.policies.normalization import LIMIT, Normalizer, Scaler
 
 # Saved policies rely on these.
 DECAYS, _CHANGES, _CHANGE_SIZE, _OLDER_SIZE = (0.8, 0.98), 2, 0.4, 0.6
 _MOST_FEATURES = 100_000
+_LARGE = 2.0**14  # float32 keeps three decimals up to here
 _NO_STATE = (
     "This model has history, and predict() was called without the state of the step before, so it acts as "
     "if an episode had just begun. Write `action, state = model.predict(obs, state, episode_start)`."
@@ -53,7 +55,22 @@ class Memory:
         self.differenced = np.append(np.zeros(self.action_width), is_box).astype(np.float32)
         self.changes = min(length, _CHANGES)
         self._is_past = (np.arange(rows) > 0).astype(np.float32)[:, None]
-        self._stateless: np.ndarray | None = None  # the last observation, if it came without a state
+        self._stateless: dict[
+            int, np.ndarray
+        ] = {}  # each thread's last observation, if it came without a state
+        # Subtracted before an observation is rounded to float32. Replaced, and never changed in place.
+        self.origin = np.zeros(width - self.action_width)
+
+    def encode(self, observations: Observations) -> np.ndarray:
+        return self.encoder.encode(observations, self.origin if self.origin.any() else None)
+
+    def set_origin(self, observations: Observations) -> None:
+        """From the first observation: its components that are too large for float32 to keep their digits."""
+        first = map_observations(lambda part: part[:1], observations)
+        values = self.encoder.encode(first)[0].astype(np.float64)
+        is_wide = [np.dtype(part.dtype).itemsize > 4 for part in leaves(self.observation_space)]
+        is_wide = np.repeat(is_wide, list(map(spaces.flatdim, leaves(self.observation_space))))
+        self.origin = np.where(is_wide & (np.abs(values) > _LARGE), values, 0)
 
     def start(self, count: int) -> np.ndarray:
         return np.zeros((count, *self.shape), np.float32)
@@ -75,9 +92,7 @@ class Memory:
         sizes = np.full(self.shape, _OLDER_SIZE / math.sqrt(self.length))
         sizes[0], sizes[1 : 1 + self.changes] = 1, _CHANGE_SIZE
         normalizer = Normalizer({None: self.space})
-        normalizer.by_key[None] = normalizer.scalers[0] = _Scaler(
-            self.space, sizes.ravel()[self.action_width :]
-        )
+        normalizer.by_key[None] = normalizer.scalers[0] = _Scaler(self, sizes.ravel()[self.action_width :])
         return normalizer
 
     def advance(self, stack: Any, stored: Any) -> Any:
@@ -89,17 +104,18 @@ class Memory:
         return xp.concatenate([xp.ones_like(step), step, stack[:, 1 : self.length], traces], axis=1)
 
     def steps(self, observations: Any, stored: np.ndarray) -> np.ndarray:
-        return np.hstack([self._actions.levels(stored), self.encoder.encode(observations)])
+        return np.hstack([self._actions.levels(stored), self.encode(observations)])
 
     def resume(self, observations: Any, state: Any, episode_start: Any) -> np.ndarray:
         """The stack for a batch of observations, from `predict`'s other arguments."""
-        encoded = self.encoder.encode(observations)
-        count, last, self._stateless = len(encoded), self._stateless, None
+        encoded, thread = self.encode(observations), threading.get_ident()
+        count, last = len(encoded), self._stateless.pop(thread, None)
         starts = None if episode_start is None else np.asarray(episode_start, bool).reshape(-1, 1, 1)
         if starts is not None and len(starts) not in (1, count):
             raise ValueError(f"episode_start needs a flag for each of the {count} observation(s).")
         if state is None:
-            self._stateless = encoded.copy() if starts is None else None
+            if starts is None and count * encoded.shape[1] <= _MOST_FEATURES:
+                self._stateless[thread] = encoded.copy()
             moved_on = last is not None and not np.array_equal(last, encoded)
             if moved_on if starts is None else not starts.all():
                 warnings.warn(_NO_STATE, stacklevel=7)
@@ -115,11 +131,38 @@ class Memory:
 
 
 class _Scaler(Scaler):
-    """Gives each component a standard deviation of its own."""
+    """Gives each component a standard deviation of its own, and keeps the memory's origin."""
 
-    def __init__(self, space: spaces.Box, sizes: np.ndarray) -> None:
-        self._sizes = sizes.astype(np.float32)
-        super().__init__(space)
+    def __init__(self, memory: Memory, sizes: np.ndarray) -> None:
+        self._memory, self._sizes = memory, sizes.astype(np.float32)
+        super().__init__(memory.space)
+
+    def update(self, observations: np.ndarray) -> None:
+        """One wild reading stays in the traces for too many steps to pass for an outlier there.
+
+        So the past is held to the range of the present observation, which leaves its own outliers out.
+        """
+        memory, count = self._memory, len(self._memory.origin)
+        present = Scaler(spaces.Box(-np.inf, np.inf, (count,)))
+        present._moments[:] = self._moments[:, :count]
+        present.update(observations[:, :count])
+        middles, limits = np.zeros(memory.shape), np.full(memory.shape, np.inf)
+        middles[1 + memory.changes :, -count:] = present._moments[1]
+        limits[1:, -count:] = np.where(memory.differenced[-count:], 2 * LIMIT * present._spread(), np.inf)
+        middles, limits = (each.ravel()[memory.action_width :] for each in (middles, limits))
+        super().update(
+            np.where(np.abs(observations - middles) > limits + 1e-5 * np.abs(middles), middles, observations)
+        )
+
+    def get_extra_state(self) -> th.Tensor:
+        moments, origin = super().get_extra_state(), self._memory.origin
+        if not origin.any():
+            return moments
+        return th.cat([moments, th.tensor(np.resize(origin, (1, moments.shape[1])))])
+
+    def set_extra_state(self, state: th.Tensor) -> None:
+        super().set_extra_state(state[:5])
+        self._memory.origin = state[5:, : len(self._memory.origin)].sum(dim=0).cpu().numpy()
 
     def _publish(self) -> None:
         super()._publish()

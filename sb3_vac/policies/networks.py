@@ -153,6 +153,7 @@ class MlpPolicy(VACPolicy):
             [check_integer("A size in net_arch", size, 1) for size in arch]
             for arch in get_actor_critic_arch(self.net_arch)
         )
+        self._check_image_sizes()
         extractor = self.make_features_extractor()
         self.features_dim = int(extractor.features_dim)
         self._lookup = (self._make_lookup(extractor),)  # in a tuple, since it is a submodule of the networks
@@ -161,6 +162,15 @@ class MlpPolicy(VACPolicy):
         if n_critics == 2:
             self.second_critic = self.make_critic(None)
         self._make_optimizers(lr_schedule, **self._optimizer_defaults())
+
+    def _check_image_sizes(self) -> None:
+        if self.features_extractor_class in (NatureCNN, CombinedExtractor):
+            for part in parts_of(self.observation_space).values():
+                if is_image_space(part) and (side := sorted(part.shape or ())[1]) < _LEAST_IMAGE_SIDE:
+                    raise ValueError(
+                        f"SB3's CNN needs images of at least {_LEAST_IMAGE_SIDE} pixels a side, not {side}. "
+                        "Enlarge them, flatten them for MlpPolicy, or pass a features_extractor_class."
+                    )
 
     def _optimizer_defaults(self) -> dict[str, Any]:
         defaults: dict[str, Any] = {}

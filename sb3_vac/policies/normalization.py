@@ -137,6 +137,10 @@ class Normalizer(nn.Module):
         self._waiting: list[Any] = []
         self.count = 0  # observations merged so far
 
+    @property
+    def is_new(self) -> bool:
+        return not self.count and not self._waiting
+
     def forward(self, obs: Any) -> Any:
         if None in self.by_key:
             return self.by_key[None](obs)

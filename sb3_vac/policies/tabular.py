@@ -18,6 +18,9 @@ from sb3_vac.policies.inference import view
 from sb3_vac.policies.layers import Head
 
 _MAX_ENTRIES = 200_000_000
+# How far below the others a ruled-out action's logit is put: a chance of 2e-9, which training can still
+# raise.
+LOGIT_GAP = 20.0
 
 
 class Table(Head):
@@ -101,6 +104,12 @@ class TabularPolicy(VACPolicy):
     def _make_numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
         table = view(self.actor.table) if type(self.actor) is Table else None
         return None if table is None else lambda observations: table.take(self.states(observations), axis=0)
+
+    def rule_out(self, observations: Observations, masks: np.ndarray) -> None:
+        """Make the masked actions that have never been trained unlikely, for a `predict` without masks."""
+        if (table := view(self.actor.table)) is not None:
+            states = self.states(observations)
+            table[states] -= LOGIT_GAP * (~masks & (table[states] == 0))
 
     def critic_features(self, obs: PyTorchObs) -> th.Tensor:
         columns = torch_columns(self._categories, obs)

@@ -1,6 +1,6 @@
 """The arrays that an update reads, whichever buffer they come from."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,14 @@ class Batch:
     second_behavior_probs: np.ndarray | None = None
     reward_size: float = 0.0  # mean |r| of single steps
     fallback_share: float = 0.0  # share of rows with nothing to borrow
+
+    def in_terms_of(self, head: Any) -> "Batch":
+        """With the actions and masks of `head.joint`, in whose terms the networks are trained."""
+        if head.joint is head:
+            return self
+        names = "masks", "next_masks", "second_masks"
+        masks = {name: head.combine_masks(getattr(self, name)) for name in names}
+        return replace(self, actions=head.combine(head.from_stored(self.actions)), **masks)
 
     def split(self, batch_size: int) -> list["Batch"]:
         """Consecutive minibatches, as views."""

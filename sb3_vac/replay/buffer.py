@@ -17,7 +17,7 @@ from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.replay.history import History
 from sb3_vac.replay.lookahead import RANDOM, Walk
 from sb3_vac.replay.masks import PackedMasks
-from sb3_vac.replay.second_samples import SECOND_SAMPLES, Neighbor, Same, Task, rule_for
+from sb3_vac.replay.second_samples import SECOND_SAMPLES, Same, Task, rule_for
 from sb3_vac.replay.storage import Storage, take
 
 FORMAT_VERSION = 3
@@ -108,10 +108,7 @@ class BFFReplayBuffer(Storage):
             that borrowed states are kept in, where the stored observations are not in `observation_space`;
             `recency`: favour recent rows; `cut_at_random`: end an n-step return before a random action
         """
-        neighbors = settings.pop("neighbors", True)  # an older way to ask for "same"
         self._configure(**{name: getattr(self, name) for name in _SAMPLING} | settings)
-        if not neighbors and isinstance(self._current_rule(), Neighbor):
-            self.configure(second_sample="same")
 
     def _configure(
         self,
@@ -147,7 +144,7 @@ class BFFReplayBuffer(Storage):
     def sample_history(self, memory: Any) -> None:
         """Hand out the features of a policy's `Memory` in place of observations; with None, no longer."""
         if memory is not (self.history and self.history.memory):
-            self.history, self._rule = memory and History(memory), None
+            self.history, self._rule = memory and History(memory, self), None
 
     def followed_history(self) -> History:
         assert self.history is not None
@@ -170,7 +167,7 @@ class BFFReplayBuffer(Storage):
         super().reset()
         self._cursor = 0
         self._rule = None
-        self.history = self.history and History(self.history.memory)
+        self.history = self.history and History(self.history.memory, self)
 
     def _abandon(self, row: int) -> None:
         super()._abandon(row)

@@ -1,5 +1,6 @@
 """The features of a policy with `history`, gathered from a buffer that holds single observations."""
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from sb3_vac.kernels.jit import Bytes, Floats, Ints, Step
 from sb3_vac.replay.lookahead import CONTINUES
 from sb3_vac.replay.storage import Storage, take
 
-_BLOCK = 65_536
+_BLOCK_ENTRIES = 4_000_000
+_MOST_BYTES = 16 * 2**30  # of a full buffer's encoded steps
 
 
 class History:
@@ -17,40 +19,44 @@ class History:
     :param memory: the policy's `Memory`, whose `features` these equal
     """
 
-    def __init__(self, memory: Any) -> None:
-        self.memory, self._steps = memory, np.zeros(0, np.float32)
+    def __init__(self, memory: Any, storage: Storage) -> None:
+        if storage.buffer_size <= 2 * memory.length:
+            raise ValueError(
+                f"history={memory.length} needs more than {2 * memory.length} rows for each env, and the "
+                f"buffer has {storage.buffer_size}. Raise buffer_size."
+            )
+        shape = len(storage.flags), 1 + len(memory.decays), memory.shape[1]
+        if (needed := 4 * math.prod(shape)) > _MOST_BYTES:
+            raise ValueError(
+                f"With history a full buffer would take {needed / 2**30:.0f} GiB here, and the limit is "
+                f"{_MOST_BYTES // 2**30}. Lower buffer_size to {shape[0] * _MOST_BYTES // needed:,}, or "
+                "observe less."
+            )
+        self.memory, self._steps = memory, np.zeros(shape, np.float32)  # it takes memory as it is written
         self._sizes = memory.shape[1], memory.action_width, len(memory.decays)
+        self._origin: np.ndarray | None = None  # the memory's, once all rows are encoded with it
 
     def follow(self, storage: Storage, new: int) -> None:
         """Take in the `new` slots that were written since the last call."""
         memory, flags, filled = self.memory, storage.flags, storage.filled
-        if not len(self._steps):
-            self._steps, new = (
-                np.zeros((len(flags), 1 + len(memory.decays), memory.shape[1]), np.float32),
-                filled,
-            )
-        for first in range(-min(new, filled), 0, _BLOCK):
-            slots = (storage.pos * storage.n_envs + np.arange(first, min(first + _BLOCK, 0))) % len(flags)
+        if self._origin is not memory.origin:
+            new = filled
+        block = max(_BLOCK_ENTRIES // memory.shape[1], 1)
+        for first in range(-min(new, filled), 0, block):
+            slots = (storage.pos * storage.n_envs + np.arange(first, min(first + block, 0))) % len(flags)
             steps = memory.steps(take(storage.observations, slots), take(storage.actions, slots))
             stored = self._steps, flags, len(flags), storage.n_envs
             _record(steps, slots, len(slots), *stored, memory.decays, *self._sizes)()
+        self._origin = memory.origin
 
     def is_whole(self, storage: Storage, slots: np.ndarray) -> np.ndarray:
         """In a full buffer: False for the oldest rows, whose last steps may have been overwritten."""
-        length, rows = self.memory.length, storage.buffer_size
-        if rows <= 2 * length:
-            raise ValueError(
-                f"history={length} needs more than {2 * length} rows for each env, and the buffer has "
-                f"{rows}. Raise buffer_size."
-            )
-        return (slots // storage.n_envs - storage.pos) % rows >= length
+        return (slots // storage.n_envs - storage.pos) % storage.buffer_size >= self.memory.length
 
     def features(self, storage: Storage, slots: np.ndarray, following: bool = False) -> np.ndarray:
         """:param following: of the slots' next observations"""
         memory, flags = self.memory, storage.flags
-        now = memory.encoder.encode(
-            take(storage.next_observations if following else storage.observations, slots)
-        )
+        now = memory.encode(take(storage.next_observations if following else storage.observations, slots))
         features = np.empty((len(slots), *memory.space.shape), np.float32)
         stored = self._steps, flags, len(flags), storage.n_envs
         _gather(

@@ -198,7 +198,6 @@ def migrate(model: Any, weights: Mapping[str, th.Tensor]) -> None:
     if saved["format_version"] == 1:
         saved["_generation"] = 1
         saved["_defaulted"] = _defaulted_in_format_1(model)
-        saved["_most_rows"] = min(model.num_timesteps, model.buffer_size) if model._n_updates else 0
     given = {name: saved.get(name) for name in model._declared} | saved["_defaulted"]
     saved["_column"] = _column(saved.pop("_generation"), model._situation(given), weights)
     split = split_batch_norm(saved["policy_kwargs"] or {}, weights)
@@ -206,7 +205,7 @@ def migrate(model: Any, weights: Mapping[str, th.Tensor]) -> None:
     if split and (not model._takes_policy_defaults() or "scale_values" in saved["policy_kwargs"]):
         saved["policy_kwargs"] = saved["policy_kwargs"] | split
         saved["_defaulted"].pop("policy_kwargs", None)
-    steps = max(model.num_timesteps, saved.get("_most_rows", 0))
+    steps = max(model.num_timesteps, saved.pop("_most_rows", 0))
     saved["_clock"] = RunClock(steps, saved.pop("_run_start", 0), saved.pop("_run_progress", 1.0))
 
 

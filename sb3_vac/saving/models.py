@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from io import BufferedIOBase
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,26 @@ from sb3_vac.saving.atomic import replacing
 
 # A setting that each algorithm, and no other of ours, has saved in every format.
 _MARKS = {"VAC": "residual_mode", "DiscreteSAC": "target_update_interval", "NPG": "critic_tolerance"}
+File = str | Path | BufferedIOBase
+_FIRST_BYTES = {"zip": b"PK", "pkl": b"\x80"}
+
+
+def file_of_kind(path: File, suffix: str) -> File:
+    """`path`; but with `suffix` added if a model's name is a buffer's file, or the other way round.
+
+    SB3 adds no suffix to a name that has a dot, such as "gamma_0.99", so the two would share one file.
+    """
+    if isinstance(path, str | os.PathLike) and os.path.isfile(path) and Path(path).suffix != f".{suffix}":
+        with open(path, "rb") as file:
+            if file.read(2).startswith(_FIRST_BYTES["pkl" if suffix == "zip" else "zip"]):
+                return Path(f"{os.fspath(path)}.{suffix}")
+    return path
 
 
 @contextmanager
-def saving(path: Any, suffix: str) -> Iterator[Any]:
+def saving(path: File, suffix: str) -> Iterator[Any]:
     """A file to write to, which becomes the one that SB3 would make of `path` once it is whole."""
-    if not isinstance(path, str | os.PathLike):
+    if not isinstance(path := file_of_kind(path, suffix), str | os.PathLike):
         yield path
         return
     path = Path(path).absolute()  # SB3 takes "~" as it stands, in `load` too
@@ -45,7 +60,7 @@ def saving(path: Any, suffix: str) -> Iterator[Any]:
         raise
 
 
-def saved_attributes(path: Any) -> dict[str, Any]:
+def saved_attributes(path: File) -> dict[str, Any]:
     """A saved model's attributes, with nothing unpickled. Empty if SB3 is going to refuse the file."""
     file = open_path(path, "r", suffix="zip")
     with nullcontext() if file is path else file:
@@ -56,7 +71,7 @@ def saved_attributes(path: Any) -> dict[str, Any]:
             return {}
 
 
-def read_parameters(source: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_parameters(source: File | dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The state dicts of a saved model or of `get_parameters()`, and the attributes that came with them."""
     if isinstance(source, dict):
         parameters, attributes = dict(source), {}

@@ -117,6 +117,8 @@ def choose(situation: Situation) -> dict[str, Any]:
         column["bootstrap_grad_weight"] = 0.0
     if situation.uses_hindsight:  # each step is worth several, under other goals
         column |= {"train_freq": 1, "gradient_steps": 1, "batch_size": 128}
+    if kind != "table" and given.get("pessimism") not in (None, "auto"):
+        column["policy_defaults"] = column["policy_defaults"] | {"n_critics": 2}
     if given["formulation"] == "v":
         column["policy_defaults"] = column["policy_defaults"] | {"n_critics": 1}
     elif kind == "network":

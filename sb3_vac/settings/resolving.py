@@ -39,6 +39,10 @@ class Setting:
     def __set__(self, model: Any, value: Any) -> None:
         model._assign(self._name, value)
 
+    @property
+    def choices(self) -> tuple[str, ...]:
+        return tuple(self._options.get("choices", ()))
+
     def checked(self, value: Any) -> Any:
         if self._check is None or (value is None and self._optional):
             return value

@@ -40,4 +40,10 @@ class RunClock:
 
     def update(self, timestep: int, total: int, decay_steps: float | None) -> None:
         of_run = 1.0 if self.start is None else 1 - (timestep - self.start) / max(total - self.start, 1)
-        self.remaining = min(of_run, 1 / math.sqrt(1 + self.steps / (decay_steps or math.inf)))
+        self.remaining = of_run
+        self.count_in(0, decay_steps)
+
+    def count_in(self, stored: int, decay_steps: float | None) -> None:
+        """The model has seen at least the `stored` steps of its buffer."""
+        self.steps = max(self.steps, stored)
+        self.remaining = min(self.remaining, 1 / math.sqrt(1 + self.steps / (decay_steps or math.inf)))

@@ -144,6 +144,9 @@ def to_label(cell: Any) -> Label | None:
         number = float(cell)
         return None if not math.isfinite(number) else int(number) if number.is_integer() else number
     if isinstance(cell, bytes):
-        cell = cell.decode(errors="backslashreplace")
+        decoded = cell.decode(errors="replace")
+        if not decoded.isprintable() or "\ufffd" in decoded or decoded != decoded.strip():  # an id, and no text
+            return f"0x{cell.hex()}"
+        cell = decoded
     text = "" if cell is None else unicodedata.normalize("NFC", str(cell)).strip()
     return None if not text or text.casefold() in _NO_VALUE else text

@@ -90,6 +90,8 @@ class Table:
 
     def _hold(self, column: str, series: Any) -> None:
         # A series is a dozen objects, which in a wide table keep the garbage collector busy.
+        if series.dtype.kind in "US":  # Arrow's text and bytes, which every other frame holds as objects
+            series = series.astype(object).where(series.notna(), None)
         is_numbers = isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
         self._series[column] = series.to_numpy() if is_numbers else series
 
@@ -169,7 +171,7 @@ class Table:
         try:
             codes, distinct = self.series(column).factorize()
         except (TypeError, NotImplementedError):
-            raise self.error(column, 0, "holds lists, where single values are needed.") from None
+            raise self.error(column, 0, "holds lists or records, where single values are needed.") from None
         return codes, [*np.asarray(distinct), None]
 
     def empty(self, column: str) -> np.ndarray:
@@ -293,6 +295,8 @@ class Table:
         if series.dtype.kind in "iu" and not series.hasnans:
             return series.to_numpy().astype(np.int64, copy=False)
         codes, distinct = self._distinct(column)
+        if isinstance(distinct[0], bytes) and codes.min() >= 0:
+            return self.labels(column)[0]
         with contextlib.suppress(TypeError, ValueError, OverflowError):  # far quicker, where ids are numbers
             numbers = np.array(distinct[:-1], dtype=object).astype(np.int64)
             if codes.min() >= 0 and len(np.unique(numbers)) == len(numbers):
@@ -309,6 +313,9 @@ class Table:
             if hasattr(series.array, "asi8"):
                 return series.array.asi8
             return series.factorize(sort=True)[0]  # Arrow's
+        if getattr(series.dtype, "ordered", False):
+            self.refuse(column, series.isna().to_numpy(), "is no time")
+            return series.cat.codes.to_numpy(np.int64)
         if series.dtype.kind in "iu" and not series.hasnans:  # nanoseconds are too long for a float
             return series.to_numpy(np.int64)
         if not self.is_text(column):

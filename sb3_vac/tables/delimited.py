@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from sb3_vac.inputs.labels import plain
+from sb3_vac.inputs.text import likely_encodings
 from sb3_vac.tables import cells, limits
 from sb3_vac.tables.columns import Table
 from sb3_vac.tables.header import check_header, count_expected, find_header
@@ -21,13 +22,6 @@ from sb3_vac.tables.header import check_header, count_expected, find_header
 _HEAD_BYTES = 2**20
 _HEAD_ROWS = 120
 _SEPARATORS = "\t;|,"
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 
 
 @dataclass
@@ -68,7 +62,7 @@ def read_delimited(
     try:
         with _open(path) as file:
             head = file.read(_HEAD_BYTES)
-        for candidate in [encoding] if encoding else _likely_encodings(head):
+        for candidate in [encoding] if encoding else likely_encodings(head):
             try:
                 table = _File(path, candidate, head, expected, separator).read(as_typed, decimal, max_bytes)
             except UnicodeError:
@@ -96,19 +90,6 @@ def _is_packed(path: Path) -> bool:
 
 def _open(path: Path) -> Any:
     return gzip.open(path) if _is_packed(path) else path.open("rb")
-
-
-def _likely_encodings(head: bytes) -> list[str]:
-    for mark, encoding in _BOMS.items():
-        if head.startswith(mark):
-            return [encoding]
-    even, odd = head[:2000:2].count(0), head[1:2000:2].count(0)
-    if max(even, odd) > len(head[:2000]) / 4 > 2 * min(even, odd):  # ASCII in UTF-16 has a zero in each pair
-        return ["utf-16-be" if even > odd else "utf-16-le"]
-    # Windows-1252 text hardly ever spells a UTF-8 letter, so a file with some is UTF-8 with a mistake.
-    loose = head.decode(errors="replace")
-    letters = len(loose) - len(loose.encode("ascii", "ignore")) - loose.count("\ufffd")
-    return ["utf-8"] if letters >= max(loose.count("\ufffd"), 1) else ["utf-8", "cp1252"]
 
 
 class _File:

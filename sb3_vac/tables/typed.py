@@ -4,6 +4,7 @@ import re
 import warnings
 import zipfile
 import zlib
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -46,7 +47,8 @@ def read_parquet(path: Path, max_bytes: int) -> Table:
         limits.check_size(path, sum(chunk.total_uncompressed_size for chunk in chunks), max_bytes)
         limits.check_cells(path, sum(chunk.num_values for chunk in chunks), max_bytes)
         # Each distinct text is then held once, however many rows repeat it.
-        text = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
+        plain_text = arrow.string(), arrow.large_string(), arrow.binary(), arrow.large_binary()
+        text = {field.name for field in metadata.schema.to_arrow_schema() if field.type in plain_text}
         with parquet.ParquetFile(path, read_dictionary=sorted(text)) as file:
             frame = _with_named_index(file.read().to_pandas(split_blocks=True, self_destruct=True))
     except (arrow.ArrowException, OSError) as error:
@@ -71,7 +73,7 @@ def read_excel(path: Path, expected: set[str], sheet: str | None, max_bytes: int
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             chosen = _choose_sheet(path, book, expected, sheet, max_bytes)
             lines, rows = zip(*_filled_rows(path, chosen, max_bytes), strict=True)
-            uncomputed = _uncomputed(openpyxl, path, chosen)
+            uncomputed, merged = _uncomputed(openpyxl, path, chosen), _merged_ranges(openpyxl, path, chosen)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, SyntaxError, OSError) as error:
         raise limits.damaged(path, error) from None
 
@@ -79,7 +81,12 @@ def read_excel(path: Path, expected: set[str], sheet: str | None, max_bytes: int
     check_header(f"{path}, row {lines[position]}", rows[position])
     width = max(map(len, rows[position:]))
     limits.check_cells(path, len(rows) * width, max_bytes)
-    header, *body = (row + (None,) * (width - len(row)) for row in rows[position:])
+    header, *body = ([*row, *(None,) * (width - len(row))] for row in rows[position:])
+    for left, top, right, bottom in merged:  # only a range's first cell holds its value
+        covered = body[bisect_left(lines, top) - position - 1 : bisect_right(lines, bottom) - position - 1]
+        if top > lines[position] and covered and lines[bisect_left(lines, top)] == top and left <= width:
+            for row in covered:
+                row[left - 1 : right] = [covered[0][left - 1]] * (min(right, width) - left + 1)
     notes = [f"The sheet `{chosen.title}` was read."] if len(book.worksheets) > 1 and sheet is None else []
     if position:
         notes.append(f"The header is in row {lines[position]}; the rows above it were left out.")
@@ -103,10 +110,16 @@ class _Sheet(Table):
                 column,
                 int(bad.argmax()),
                 "holds a formula whose value was never stored. Open the file in a spreadsheet, recalculate "
-                "it "
-                "and save it, or write the values.",
+                "it and save it, or write the values.",
             )
         return super()._held(column)
+
+
+def _merged_ranges(openpyxl: Any, path: Path, sheet: Any) -> list[tuple[int, int, int, int]]:
+    """Left, top, right and bottom, from 1. openpyxl lists them only after making a cell for all they cover."""
+    with zipfile.ZipFile(path) as archive:
+        ranges = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', archive.read(sheet._worksheet_path))
+    return [openpyxl.utils.range_boundaries(each.decode()) for each in ranges]
 
 
 def _uncomputed(openpyxl: Any, path: Path, sheet: Any) -> dict[int, list[int]]:
@@ -152,6 +165,8 @@ def _filled_rows(path: Path, sheet: Any, max_bytes: int) -> Iterator[tuple[int, 
 def _choose_sheet(path: Path, book: Any, expected: set[str], name: str | None, max_bytes: int) -> Any:
     merits = {}
     for sheet in book.worksheets:
+        if sheet.sheet_state != "visible" and sheet.title != name:
+            continue
         if top := [row for _, row in islice(_filled_rows(path, sheet, max_bytes), 50)]:
             merits[sheet.title] = max(count_expected(row, expected) for row in top)
     if not merits:

@@ -1,19 +1,16 @@
 """The objective's coefficients at each update: what "auto" means for β and λ, and entropy tuning."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from sb3_vac.inputs.checks import scheduled
-from sb3_vac.objective import RESIDUAL_MODES
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.batch import Batch
 from sb3_vac.settings.declared import OR_AUTO
 from sb3_vac.settings.resolving import Settings
-from sb3_vac.updates.coefficients import Coefficients
 
 # Entropy tuning moves log λ by at most the first at each `train()`, and by the second in all.
 _MOST_A_CALL, _MOST_GAIN = 0.1, 7.0
@@ -33,55 +30,36 @@ def _horizon(settings: Settings) -> float:
     return 1 / max(1 - settings["gamma"], 1e-3)
 
 
-class ObjectiveWeights:
-    """Turns VAC's settings into `Coefficients`, and tunes the entropy's weight."""
+def beta_and_ent_coef(
+    settings: Settings, policy: VACPolicy, progress: float, log_gain: float
+) -> tuple[float, float]:
+    """β and λ in the units of the rewards. It also keeps the critic's unit above what they add to a reward.
 
-    log_ent_gain = 0.0  # how far tuning has moved log λ
+    :param log_gain: how far entropy tuning has moved log λ
+    """
+    scale, horizon = policy.reward_scale, _horizon(settings)
+    if settings["ent_coef"] == "auto":
+        unit = policy.return_scale if settings["ent_coef_unit"] == "returns" else scale
+        ent_coef = settings["ent_coef_factor"] * unit * (math.exp(log_gain) if is_tuned(settings) else 1.0)
+    else:
+        ent_coef = scheduled("ent_coef", settings["ent_coef"], progress, also=OR_AUTO)
+    if settings["beta"] == "auto":
+        beta = settings["beta_factor"] * horizon / max(scale, ent_coef)
+    else:
+        beta = scheduled("beta", settings["beta"], progress, positive=True, also=OR_AUTO)
+    policy.set_least_value_unit(max(ent_coef, horizon / beta))
+    return beta, ent_coef
 
-    def beta_and_ent_coef(
-        self, settings: Settings, policy: VACPolicy, progress: float
-    ) -> tuple[float, float]:
-        """In the units of the rewards."""
-        scale = policy.reward_scale
-        if settings["ent_coef"] == "auto":
-            gain = math.exp(self.log_ent_gain) if is_tuned(settings) else 1.0
-            unit = policy.return_scale if settings["ent_coef_unit"] == "returns" else scale
-            ent_coef = settings["ent_coef_factor"] * unit * gain
-        else:
-            ent_coef = scheduled("ent_coef", settings["ent_coef"], progress, also=OR_AUTO)
-        if settings["beta"] == "auto":
-            return settings["beta_factor"] * _horizon(settings) / max(scale, ent_coef), ent_coef
-        return scheduled("beta", settings["beta"], progress, positive=True, also=OR_AUTO), ent_coef
 
-    def least_value_unit(self, settings: Settings, beta: float, ent_coef: float) -> float:
-        """What the objective adds to each reward."""
-        return max(ent_coef, _horizon(settings) / beta)
-
-    def coefficients(
-        self, settings: Settings, beta: float, ent_coef: float, scale: float, unit: float, **more: Any
-    ) -> Coefficients:
-        """In the critic's `unit` of value. `more` are the fields that the settings do not decide."""
-        return Coefficients(
-            beta * unit,
-            ent_coef / unit,
-            settings["bootstrap_grad_weight"],
-            1 / unit,
-            -1 if callable(mode := settings["residual_mode"]) else RESIDUAL_MODES.index(mode),
-            settings["actor_update"] != "gradient" and can_be_natural(settings),
-            reward_scale=scale / unit,
-            tempered=settings["actor_update"] == "auto" and settings["tempered"],
-            policy_delay=settings["policy_delay"],
-            **more,
-        )
-
-    def tune_entropy(self, settings: Settings, entropy: float, steps: int, dimensions: int) -> None:
-        if not is_tuned(settings):
-            return
-        if (target := settings["target_entropy"]) == "auto":
-            target = settings["entropy_per_dimension"] * dimensions
-        rate = min(settings["ent_gain_rate"] * steps, _MOST_A_CALL)
-        shortfall = min(max((target - entropy) / dimensions, -1), 1)
-        self.log_ent_gain = min(max(self.log_ent_gain + rate * shortfall, -_MOST_GAIN), _MOST_GAIN)
+def tuned_log_gain(settings: Settings, log_gain: float, entropy: float, steps: int, dimensions: int) -> float:
+    """Entropy tuning: `log_gain` after so many `steps` at this mean `entropy`."""
+    if not is_tuned(settings):
+        return log_gain
+    if (target := settings["target_entropy"]) == "auto":
+        target = settings["entropy_per_dimension"] * dimensions
+    rate = min(settings["ent_gain_rate"] * steps, _MOST_A_CALL)
+    shortfall = min(max((target - entropy) / dimensions, -1), 1)
+    return min(max(log_gain + rate * shortfall, -_MOST_GAIN), _MOST_GAIN)
 
 
 def stable_share(policy: TabularPolicy, batch: Batch, gamma: float, beta_times_step: float) -> float:

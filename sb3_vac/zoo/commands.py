@@ -10,17 +10,17 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from rl_zoo3 import ALGOS
-from rl_zoo3.exp_manager import ExperimentManager
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_vac.common.masks import MaskReader, takes_masks
 from sb3_vac.inputs.extras import missing_extra
 from sb3_vac.zoo import video
-from sb3_vac.zoo.configs import ConfigError, Entry
+from sb3_vac.zoo.configs import ConfigError, Entry, Hyperparams
 from sb3_vac.zoo.hyperparams import model_class, read_hyperparameters
-from sb3_vac.zoo.masks import has_masks, takes_masks
+from sb3_vac.zoo.manager import Manager
+from sb3_vac.zoo.saving import swapped
 from sb3_vac.zoo.registry import register_algorithms
 
 # command: (the Zoo's script, flags placed before the user's, which therefore override them)
@@ -31,17 +31,17 @@ _SCRIPTS = {
 }
 
 
-class _Manager(ExperimentManager):
+class _CommandManager(Manager):
     """Reads every algorithm's config as typed, fails early, and leaves no empty run behind."""
 
     config_entry: Entry | None = None
 
-    def read_hyperparameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def read_hyperparameters(self) -> tuple[Hyperparams, Hyperparams]:
         return read_hyperparameters(self)
 
-    def create_envs(self, *args: Any, **kwargs: Any) -> VecEnv:
-        env = super().create_envs(*args, **kwargs)
-        if has_masks(env) and not takes_masks(model_class(self.algo)):
+    def create_envs(self, n_envs: int, eval_env: bool = False, no_log: bool = False) -> VecEnv:
+        env = super().create_envs(n_envs, eval_env, no_log)
+        if MaskReader(env).has_method and not takes_masks(model_class(self.algo)):
             warnings.warn(
                 f"{self.algo} cannot use the env's action_masks(), so it will take masked actions. "
                 "vac, discrete_sac and npg keep to the masks.",
@@ -83,10 +83,9 @@ def run(command: str, argv: list[str]) -> int:
     script = import_module(f"rl_zoo3.{name}")
     try:
         with (
-            patch.object(sys, "argv", [f"sb3-vac {command}", *defaults, *argv]),
             # As under `python train.py`, modules beside the user can be named in flags and configs.
-            patch.object(sys, "path", [*sys.path, os.getcwd()]),
-            patch.object(script, "ExperimentManager", _Manager),
+            swapped(sys, argv=[f"sb3-vac {command}", *defaults, *argv], path=[*sys.path, os.getcwd()]),
+            swapped(script, ExperimentManager=_CommandManager),
             video.recording(script) if command == "enjoy" else nullcontext(),
         ):
             getattr(script, name)()

@@ -7,7 +7,7 @@ import os
 import re
 import runpy
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,6 +20,7 @@ from sb3_vac.inputs.assignments import WORDS, run_code
 from sb3_vac.inputs.extras import missing_extra
 from sb3_vac.zoo.yaml_files import ConfigError, read_yaml
 
+Hyperparams = dict[str, Any]
 OWN_ALGOS = ("vac", "vac_paper", "discrete_sac", "npg")
 # Keys that describe the run and its env. Whoever builds the env honours or refuses them.
 RUN_KEYS = frozenset(
@@ -29,7 +30,7 @@ RUN_KEYS = frozenset(
     }
 )
 # These also take lin_START_END_SHARE. The Zoo reads the others itself, and knows only lin_START.
-_OWN_SCHEDULE_KEYS = ("actor_learning_rate", "beta", "ent_coef", "exploration_eps")
+_OWN_SCHEDULE_KEYS = ("actor_learning_rate", "beta", "ent_coef", "exploration_eps", "novelty_coef")
 SCHEDULE_KEYS = frozenset({*_OWN_SCHEDULE_KEYS, "learning_rate", "clip_range", "clip_range_vf", "delta_std"})
 _COUNT_KEYS = frozenset(
     {
@@ -46,14 +47,6 @@ _COUNT_KEYS = frozenset(
 )
 _NUMBER_KEYS = frozenset({"gamma", "tau", "gae_lambda", "noise_std"})
 _CODE_KEYS = ("policy_kwargs", "replay_buffer_class", "replay_buffer_kwargs")
-_CHOICES = {
-    "residual_mode": ("vanilla", "clip", "flip"),
-    "second_sample": ("auto", "same", "bff", "bff_matched", "revisit"),
-    "actor_update": ("auto", "gradient", "natural"),
-    "behavior": ("policy", "uniform"),
-    "formulation": ("q", "v"),
-    "backend": ("auto", "compiled", "autograd"),
-}
 _NOISE_TYPES = ("normal", "ornstein-uhlenbeck")
 UPDATE_COUNTS = {"gradient_steps", "replay_ratio"}
 _POLICIES = ("MlpPolicy", "CnnPolicy", "MultiInputPolicy", "TabularPolicy")
@@ -66,7 +59,7 @@ class Entry:
 
     source: str
     name: str
-    hyperparams: dict[str, Any]
+    hyperparams: Hyperparams
     lines: dict[str, int]  # empty for a config in Python
 
     def where(self, key: str) -> str:
@@ -104,7 +97,7 @@ def config_path(algo: str) -> Path:
     return files[algo]
 
 
-def load_hyperparams(algo: str, env_id: str, conf_file: str | os.PathLike | None = None) -> dict[str, Any]:
+def load_hyperparams(algo: str, env_id: str, conf_file: str | os.PathLike | None = None) -> Hyperparams:
     """Return the entry for `env_id`, or else the `default` one, as tidied by `clean_hyperparams`.
 
     :param algo: one of `OWN_ALGOS`, or one of the Zoo's algorithms
@@ -174,9 +167,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return "".join(f" Did you mean {match}?" for match in difflib.get_close_matches(name, list(known), n=1))
 
 
-def clean_hyperparams(hyperparams: Mapping[str, Any]) -> dict[str, Any]:
+def clean_hyperparams(hyperparams: Mapping[str, Any]) -> Hyperparams:
     """Tidy values as people type them (`"1e-3"`, `Flip`, `5e4` for a count), keeping them plain data."""
-    cleaned: dict[str, Any] = {}
+    cleaned: Hyperparams = {}
     for key, value in hyperparams.items():
         _add_cleaned(cleaned, key, value)
     return cleaned
@@ -186,7 +179,7 @@ def _clean_key(typed: Any) -> str:
     return re.sub(r"[-\s]+", "_", str(typed).strip().lower())
 
 
-def _add_cleaned(cleaned: dict[str, Any], typed_key: Any, value: Any) -> None:
+def _add_cleaned(cleaned: Hyperparams, typed_key: Any, value: Any) -> None:
     key = _clean_key(typed_key)
     if key in cleaned:
         raise ConfigError(f"{key} is given twice; keep one.")
@@ -225,20 +218,23 @@ def _clean_value(key: str, value: Any) -> Any:
         return _clean_schedule(key, value)
     if key == "train_freq":
         return _clean_train_freq(value)
-    if key in _CHOICES:
-        choice = re.sub(r"[-\s]+", "_", str(value).lower())
-        if choice not in _CHOICES[key]:
-            raise ConfigError(f"{key} must be one of {', '.join(_CHOICES[key])}, not {value!r}.")
-        return choice
+    if isinstance(value, str) and (choices := _choices(key)):
+        return next((choice for choice in choices if choice == _clean_key(value)), value)
     if isinstance(value, str):
         return next((name for name in (*_POLICIES, "auto") if name.lower() == value.lower()), value)
     return value
 
 
+def _choices(key: str) -> Sequence[str]:
+    from sb3_vac import VAC
+
+    return VAC._declared[key].choices if key in VAC._declared else ()
+
+
 def _clean_schedule(key: str, value: Any) -> Any:
     if _is_number(value) or callable(value):
         return value
-    if value is None and key in ("actor_learning_rate", "exploration_eps", "clip_range_vf"):
+    if value is None and key in ("actor_learning_rate", "exploration_eps", "novelty_coef", "clip_range_vf"):
         return None
     text = str(value).lower()
     prefix, *parts = text.split("_")
@@ -277,7 +273,7 @@ def evaluate(key: str, code: str) -> Any:
         raise ConfigError(f"{key}: cannot evaluate {code!r}: {error}") from None
 
 
-def to_model_kwargs(hyperparams: Mapping[str, Any], action_space: gym.Space | None = None) -> dict[str, Any]:
+def to_model_kwargs(hyperparams: Mapping[str, Any], action_space: gym.Space | None = None) -> Hyperparams:
     """Turn an entry into the constructor's arguments, `policy` among them if the entry has one.
 
     `RUN_KEYS` are left out. As in the Zoo, strings such as `policy_kwargs` are run as Python, so a
@@ -319,7 +315,7 @@ def import_class(key: str, name: str) -> type:
         raise ConfigError(f"{key}: cannot import {name}: {error}") from None
 
 
-def pop_noise(hyperparams: dict[str, Any]) -> dict[str, Any]:
+def pop_noise(hyperparams: Hyperparams) -> Hyperparams:
     """Take out `noise_type` and `noise_std`. Return them as the Zoo spells them, or nothing for no noise."""
     if "noise_std" in hyperparams and "noise_type" not in hyperparams:
         raise ConfigError(f"noise_std needs a noise_type: one of {', '.join(_NOISE_TYPES)}.")
@@ -334,7 +330,7 @@ def pop_noise(hyperparams: dict[str, Any]) -> dict[str, Any]:
     return {"noise_type": noise_type, "noise_std": std}
 
 
-def overridden(hyperparams: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def overridden(hyperparams: Mapping[str, Any], overrides: Mapping[str, Any]) -> Hyperparams:
     """An entry under its overrides. Of two keys that say the same thing, an override displaces the other."""
     displaced = UPDATE_COUNTS if UPDATE_COUNTS & overrides.keys() else set()
     kept = {key: value for key, value in hyperparams.items() if key not in displaced}

@@ -15,6 +15,7 @@ from sb3_vac.inputs.assignments import AssignmentError, parse_argument, parse_va
 from sb3_vac.zoo.configs import (
     RUN_KEYS,
     ConfigError,
+    Hyperparams,
     clean_hyperparams,
     config_path,
     evaluate,
@@ -56,7 +57,7 @@ def model_class(algo: str) -> type:
     return getattr(ALGOS[algo], "model_class", ALGOS[algo])
 
 
-def read_hyperparameters(manager: ExperimentManager) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_hyperparameters(manager: ExperimentManager) -> tuple[Hyperparams, Hyperparams]:
     """In place of the manager's own method: the hyperparameters to use, and their plain form to save."""
     if Path(manager.config).parts[-2:] == ("hyperparams", f"{manager.algo}.yml"):
         # Without --conf-file the manager looks in the Zoo's own folder, which lacks our algorithms.
@@ -84,13 +85,14 @@ def read_hyperparameters(manager: ExperimentManager) -> tuple[dict[str, Any], di
     for key, example in (("policy", "MlpPolicy"), ("n_timesteps", "1e5")):
         if entry.get(key) is None:
             raise ConfigError(f"{file.where(key)} has no {key}. Add a line such as `{key}: {example}`.")
-    converted: dict[str, Any] = {}
+    converted: Hyperparams = {}
     for key, value in entry.items():
         try:
             entry[key] = _checked(key, value, manager.algo)
             _check_env_key(key, value)
             if key not in _LEFT_TO_THE_ZOO and key != "policy":
                 converted |= to_model_kwargs({key: entry[key]})
+                _check_setting(key, converted.get(key), manager.algo)
         except ConfigError as error:
             raise error if key in overrides else ConfigError(f"{file.where(key)}: {error}") from None
 
@@ -105,7 +107,7 @@ def read_hyperparameters(manager: ExperimentManager) -> tuple[dict[str, Any], di
     return entry | converted, saved
 
 
-def _from_trial(manager: ExperimentManager) -> dict[str, Any]:
+def _from_trial(manager: ExperimentManager) -> Hyperparams:
     if manager.trial_id is None:
         return {}
     if not (manager.storage and manager.study_name):
@@ -134,6 +136,15 @@ def _checked(key: str, value: Any, algo: str) -> Any:
         wanted = {bool: "true or false", int: "a whole number", float: "a number such as 0.5 or 1e-3"}
         raise ConfigError(f"{key} must be {wanted[kind]}, not {value!r}.")
     return value
+
+
+def _check_setting(key: str, value: object, algo: str) -> None:
+    """By the setting's own declaration, if the algorithm is one of ours."""
+    if value is not None and key in (declared := getattr(model_class(algo), "_declared", {})):
+        try:
+            declared[key].checked(value)
+        except ValueError as error:
+            raise ConfigError(str(error)) from None
 
 
 def _check_env_key(key: str, value: Any) -> None:

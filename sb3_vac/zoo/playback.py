@@ -8,9 +8,9 @@ from typing import Any
 from rl_zoo3 import ALGOS
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_vac.common.masks import MaskedModel, MaskTracker
 from sb3_vac.zoo.configs import OWN_ALGOS
 from sb3_vac.zoo.hyperparams import model_class
-from sb3_vac.zoo.masks import acting_in
 from sb3_vac.zoo.normalization import load_statistics, normalize_and_stack, statistics_of
 
 
@@ -36,11 +36,9 @@ class Playback:
             print(f"Loading running averages from {self._statistics}")
             normalize = partial(load_statistics, self._statistics, training=False)
         env = self._zoo_create(env_id, stats_path=None, hyperparams=hyperparams, **kwargs)
-        self._env = normalize_and_stack(
-            env, model_class(self._algo), normalize, hyperparams.get("frame_stack")
-        )
+        self._env = MaskTracker(normalize_and_stack(env, model_class(self._algo), normalize, hyperparams.get("frame_stack")))
         return self._env
 
     def load(self, algorithm: Any, *args: Any, **kwargs: Any) -> Any:
         """The Zoo shrinks the buffer only for a fixed list of names."""
-        return acting_in(algorithm.load(*args, buffer_size=1, **kwargs), vars(self).pop("_env"))
+        return MaskedModel(algorithm.load(*args, buffer_size=1, **kwargs), vars(self).pop("_env"))

@@ -1,4 +1,4 @@
-"""Put our algorithms into the Zoo's tables, and hook the places where the Zoo has no table."""
+"""Put our algorithms into the Zoo's tables, and our classes where its scripts look for theirs."""
 
 from functools import cache, partial
 from importlib import import_module
@@ -10,7 +10,7 @@ from rl_zoo3.hyperparams_opt import HYPERPARAMS_CONVERTER, HYPERPARAMS_SAMPLER
 from sb3_vac import NPG, VAC, DiscreteSAC
 from sb3_vac.zoo import saving, search
 from sb3_vac.zoo.hyperparams import StoreTyped
-from sb3_vac.zoo.manager import install_hooks
+from sb3_vac.zoo.manager import Manager
 from sb3_vac.zoo.playback import Playback
 
 
@@ -30,7 +30,7 @@ def register_algorithms() -> None:
     ALGOS.update(algorithms)
     HYPERPARAMS_SAMPLER.update({name: partial(search.sample, name) for name in algorithms})
     HYPERPARAMS_CONVERTER.update(dict.fromkeys(algorithms, search.convert))
-    install_hooks()
+    vars(import_module("rl_zoo3.train"))["ExperimentManager"] = Manager
     for name in ("EvalCallback", "TrialEvalCallback", "CheckpointCallback", "SaveVecNormalizeCallback"):
         setattr(exp_manager, name, getattr(saving, name))
     Playback(import_module("rl_zoo3.enjoy"))

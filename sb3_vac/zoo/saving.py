@@ -6,16 +6,26 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
-from unittest.mock import patch
 
 import cloudpickle
 import yaml
 from rl_zoo3 import callbacks as zoo_callbacks
 from stable_baselines3.common import callbacks
 
+from sb3_vac import callbacks as own_callbacks
 from sb3_vac.zoo.configs import RUN_KEYS
-from sb3_vac.zoo.masks import acting_in
 from sb3_vac.zoo.normalization import BEST_STATISTICS
+
+
+@contextmanager
+def swapped(owner: object, **values: object) -> Iterator[None]:
+    """For a while, `owner` has these attributes. The Zoo's and SB3's methods take such things no other way."""
+    before = {name: getattr(owner, name) for name in values}
+    vars(owner).update(values)
+    try:
+        yield
+    finally:
+        vars(owner).update(before)
 
 
 @contextmanager
@@ -27,21 +37,21 @@ def staged(folder: str | Path) -> Iterator[str]:
             file.replace(Path(folder, file.relative_to(stage)))
 
 
-class EvalCallback(callbacks.EvalCallback):
-    """Evaluates with the masks of its own env, and saves the best model with its statistics."""
+class EvalCallback(own_callbacks.EvalCallback):
+    """Saves the best model with its statistics."""
 
     def _on_step(self) -> bool:
         if self.eval_freq <= 0 or self.n_calls % self.eval_freq:
             return super()._on_step()
         best, normalizer = self.best_mean_reward, self.model.get_vec_normalize_env()
         with ExitStack() as stack:
-            during: dict[str, Any] = {"model": acting_in(self.model, self.eval_env)}
+            during = {}
             if self.best_model_save_path is not None:
                 during["best_model_save_path"] = stack.enter_context(staged(self.best_model_save_path))
             if self.log_path is not None:
                 log = Path(self.log_path)
                 during["log_path"] = str(Path(stack.enter_context(staged(log.parent)), log.name))
-            stack.enter_context(patch.multiple(self, **during))
+            stack.enter_context(swapped(self, **during))
             goes_on = super()._on_step()
             if normalizer is not None and self.best_model_save_path and self.best_mean_reward > best:
                 normalizer.save(str(Path(self.best_model_save_path, BEST_STATISTICS)))
@@ -49,7 +59,18 @@ class EvalCallback(callbacks.EvalCallback):
 
 
 class TrialEvalCallback(zoo_callbacks.TrialEvalCallback, EvalCallback):
-    pass
+    """Notes the episodes' length on the trial. A high return may come from ending a costly episode early."""
+
+    def _log_success_callback(self, locals_: dict[str, Any], globals_: dict[str, Any]) -> None:
+        self._lengths: list[int] = locals_["episode_lengths"]
+        super()._log_success_callback(locals_, globals_)
+
+    def _on_step(self) -> bool:
+        self._lengths = []
+        goes_on = super()._on_step()
+        if self._lengths:
+            self.trial.set_user_attr("episode_length", sum(self._lengths) / len(self._lengths))
+        return goes_on
 
 
 class CheckpointCallback(callbacks.CheckpointCallback):
@@ -58,13 +79,13 @@ class CheckpointCallback(callbacks.CheckpointCallback):
     def _on_step(self) -> bool:
         if self.n_calls % self.save_freq:
             return True
-        with staged(self.save_path) as stage, patch.multiple(self, save_path=stage, save_vecnormalize=True):
+        with staged(self.save_path) as stage, swapped(self, save_path=stage, save_vecnormalize=True):
             return super()._on_step()
 
 
 class SaveVecNormalizeCallback(zoo_callbacks.SaveVecNormalizeCallback):
     def _on_step(self) -> bool:
-        with staged(self.save_path) as stage, patch.multiple(self, save_path=stage):
+        with staged(self.save_path) as stage, swapped(self, save_path=stage):
             return super()._on_step()
 
 

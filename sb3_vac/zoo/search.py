@@ -16,6 +16,7 @@ from sb3_vac.inputs.spaces import CATEGORICAL, Categories, flatten_space, has_im
 from sb3_vac.inputs.spaces.actions import flat_actions
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.settings.defaults import MOST_LISTED
+from sb3_vac.zoo.configs import Hyperparams
 
 _NET_ARCH = {"small": [64, 64], "medium": [128, 128], "large": [256, 256]}
 _MOST_REMEMBERED = 256  # entries of an observation; a history of more is too slow to try on the off chance
@@ -107,6 +108,8 @@ def describe_run(
         fixed.add("history")
     if hyperparams.get("formulation") == "v":
         fixed |= {"n_critics", "joint_actions", "exploration_repeat"}
+    if hyperparams.get("pessimism") not in (None, "auto"):
+        fixed.add("n_critics")  # it takes two
     if hyperparams.get("behavior") == "uniform":
         fixed |= {"exploration_eps", "exploration_repeat", "n_steps"}
     if hyperparams.get("target_entropy", "auto") != "auto":
@@ -131,24 +134,29 @@ def start_with_defaults(trial: optuna.Trial) -> None:
         vars(trial)["should_prune"] = lambda: False  # the others are measured against its final return
 
 
+def _describe(name: str, trial: optuna.trial.FrozenTrial) -> str:
+    length = trial.user_attrs.get("episode_length")
+    return f"{name} (trial {trial.number}): {trial.value:.6g}" + (f", in episodes of {length:.0f} steps" if length else "")
+
+
 def verdict(study: optuna.Study) -> str:
     """The best trial's return beside that of the defaults."""
     finished = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
     defaults = next((trial for trial in finished if trial.user_attrs.get("defaults")), None)
     if defaults is None:
         return "The trial of the defaults has not finished, so there is nothing to set the best one beside."
-    best, line = study.best_trial, f"Defaults (trial {defaults.number}): {defaults.value:.6g}"
+    best, line = study.best_trial, _describe("Defaults", defaults)
     if best.value == defaults.value:
         return f"{line}\nNo trial did better. Keep the defaults."
     return (
-        f"{line}\nBest (trial {best.number}): {best.value:.6g}\n"
+        f"{line}\n{_describe('Best', best)}\n"
         "Each is one run, and the best of many is partly chance: confirm it on new seeds."
     )
 
 
 def sample(
     algo: str, trial: optuna.Trial, n_actions: int, n_envs: int, additional_args: dict
-) -> dict[str, Any]:
+) -> Hyperparams:
     """With `algo` bound, a sampler as the Zoo calls them."""
     notes, params = trial.user_attrs, dict[str, Any]()
     if notes.get("defaults"):
@@ -167,7 +175,7 @@ def sample(
     return convert(params)
 
 
-def convert(sampled_params: Mapping[str, Any]) -> dict[str, Any]:
+def convert(sampled_params: Mapping[str, Any]) -> Hyperparams:
     """A trial's parameters as hyperparameters."""
     hyperparams = dict(sampled_params)
     if "one_minus_gamma" in hyperparams:

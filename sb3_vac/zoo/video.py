@@ -3,12 +3,12 @@
 import argparse
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import count
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 from PIL import Image
@@ -16,6 +16,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from sb3_vac.inputs.extras import import_extra
 from sb3_vac.saving.atomic import replacing
+from sb3_vac.zoo.saving import swapped
 
 AddFrame = Callable[[np.ndarray], None]
 _CODECS = {".mp4": "libx264", ".mkv": "libx264", ".mov": "libx264", ".webm": "libvpx-vp9"}
@@ -32,13 +33,13 @@ def recording(script: ModuleType) -> Iterator[None]:
     parsers = SimpleNamespace(ArgumentParser=partial(argparse.ArgumentParser, parents=[flag]))
     path = flag.parse_known_args()[0].video
     with ExitStack() as stack:
-        stack.enter_context(patch.object(script, "argparse", parsers))
+        stack.enter_context(swapped(script, argparse=parsers))
         if path is not None:
             path = path.expanduser()
             _check(path)
             create = partial(_filmed_env, script.create_test_env, stack, path)
-            stack.enter_context(patch.object(script, "create_test_env", create))
-            stack.enter_context(patch.object(sys, "argv", [*sys.argv, "--no-render"]))
+            stack.enter_context(swapped(script, create_test_env=create))
+            stack.enter_context(swapped(sys, argv=[*sys.argv, "--no-render"]))
         yield
     if path is not None:
         print(f"Video: {path}")
@@ -51,7 +52,8 @@ def _check(path: Path) -> None:
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"--video needs a file in a folder that exists, not {path}.")
     if suffix in _CODECS:
-        import_extra("imageio_ffmpeg", "video", f"Unlike a .gif, a {suffix} file")
+        for module in ("imageio", "imageio_ffmpeg"):
+            import_extra(module, "video", f"Unlike a .gif, a {suffix} file")
 
 
 def _filmed_env(
@@ -86,7 +88,7 @@ class _Filmed(VecEnvWrapper):
         return self._after(self.venv.step_wait())
 
     def _after(self, result: Any) -> Any:
-        self._add(np.ascontiguousarray(self.venv.render(), np.uint8))
+        self._add(np.ascontiguousarray(Image.fromarray(np.asarray(self.venv.render(), np.uint8)).convert("RGB")))
         return result
 
 
@@ -100,22 +102,13 @@ def _gif(path: Path, rate: float) -> Iterator[AddFrame]:
 
 @contextmanager
 def _ffmpeg(path: Path, rate: float) -> Iterator[AddFrame]:
+    import imageio.v2 as imageio
     import imageio_ffmpeg
 
-    writer, count = None, 0
-    with ExitStack() as stack:
-
-        def add(frame: np.ndarray) -> None:
-            nonlocal writer, count
-            if writer is None:
-                options = {"fps": rate, "codec": _CODECS[path.suffix.lower()], "macro_block_size": 2}
-                size = frame.shape[1::-1]
-                writer = stack.enter_context(closing(imageio_ffmpeg.write_frames(str(path), size, **options)))
-                writer.send(None)
-            writer.send(frame)
-            count += 1
-
-        yield add
+    options: Any = {"format": "FFMPEG", "fps": rate, "codec": _CODECS[path.suffix.lower()], "macro_block_size": 2}
+    frames = count()
+    with imageio.get_writer(path, **options) as writer:
+        yield lambda frame: (next(frames), writer.append_data(frame))[1]
     # The writer does not report an ffmpeg that failed at the end, as on a full disk.
-    if not path.is_file() or imageio_ffmpeg.count_frames_and_secs(str(path))[0] < count:
+    if not path.is_file() or imageio_ffmpeg.count_frames_and_secs(str(path))[0] < next(frames):
         raise OSError("ffmpeg could not finish the video. Is the disk full?")

@@ -1,23 +1,23 @@
-"""Read a YAML config as people save it, within limits on what it may cost."""
+"""Read a YAML config as people save it."""
 
-import codecs
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import yaml
+from ruamel.yaml import YAML, MappingNode, Node, ScalarNode
+from ruamel.yaml.constructor import DuplicateKeyError
+from ruamel.yaml.error import MarkedYAMLError
+from ruamel.yaml.reader import ReaderError
+
+from sb3_vac.inputs.text import decode
 
 MAX_BYTES = 2**20
-MAX_DEPTH = 32
-MAX_VALUES = 50_000
-MAX_VALUE_LENGTH = 10_000
+MAX_VALUES = 50_000  # with the aliases written out
 
 # What word processors and web pages put in place of spaces, quotes and minus signs.
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2018\u2019\u201c\u201d\u2212", "  ''\"\"-", "\u200b\ufeff")
-_ENCODINGS = {  # UTF-32's mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
+# Bools in YAML 1.1, which the Zoo reads, and text in 1.2.
+_OLD_BOOLS = {form(word) for word in ("yes", "no", "on", "off") for form in (str, str.title, str.upper)}
+Lines = dict[tuple[str, str], int]  # of each key of each entry
 
 
 class ConfigError(ValueError):
@@ -31,84 +31,19 @@ def shorten(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[: length // 2]} ... {text[-length // 2 :]}"
 
 
-class _Cost(NamedTuple):
-    """What a node stands for once its aliases are written out."""
-
-    values: int
-    characters: int
-    depth: int
-
-
-def _refusal(problem: str, mark: Any) -> yaml.MarkedYAMLError:
-    return yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
-
-
-class _Loader(yaml.SafeLoader):
-    """Keeps the limits, reads `1e-3` as a number, and refuses a repeated key, of which PyYAML keeps one."""
-
-    def __init__(self, text: str) -> None:
-        super().__init__(text)
-        self._costs: dict[yaml.Node, _Cost] = {}
-        self._values = self._characters = self._depth = self._deepest = 0
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        event = self.peek_event()
-        if isinstance(event, yaml.AliasEvent):
-            node: Any = super().compose_node(parent, index)
-            if node not in self._costs:
-                raise _refusal(f"the alias *{event.anchor} stands inside what it names", event.start_mark)
-            self._spend(self._costs[node], event.start_mark)
-            return node
-        length = len(getattr(event, "value", ""))
-        if length > MAX_VALUE_LENGTH:
-            raise _refusal(f"a value is past the limit of {MAX_VALUE_LENGTH:,} characters", event.start_mark)
-        values, characters, deepest = self._values, self._characters, self._deepest
-        self._deepest = 0
-        self._spend(_Cost(1, length, 1), event.start_mark)
-        self._depth += 1
-        node = super().compose_node(parent, index)
-        self._depth -= 1
-        depth = self._deepest - self._depth
-        self._costs[node] = _Cost(self._values - values, self._characters - characters, depth)
-        self._deepest = max(deepest, self._deepest)
-        return node
-
-    def _spend(self, cost: _Cost, mark: Any) -> None:
-        self._values += cost.values
-        self._characters += cost.characters
-        self._deepest = max(self._deepest, self._depth + cost.depth)
-        if self._deepest > MAX_DEPTH:
-            raise _refusal(f"the nesting is past the limit of {MAX_DEPTH} levels", mark)
-        if self._values > MAX_VALUES or self._characters > MAX_BYTES:
-            limit = f"{MAX_VALUES:,} values" if self._values > MAX_VALUES else f"{MAX_BYTES:,} characters"
-            raise _refusal(f"with its aliases written out, the file is past the limit of {limit}", mark)
-
-    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
-        node = super().compose_mapping_node(anchor)
-        keys = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode) and key.value != "<<":
-                if key.value in keys:
-                    raise _refusal(f"{key.value} is given twice; keep one", key.start_mark)
-                keys.add(key.value)
-        return node
-
-    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
-        try:
-            return super().construct_object(node, deep)
-        except (ValueError, LookupError, AttributeError, OverflowError):  # such as `!!float 0,5`
-            kind = node.tag.rpartition(":")[2]
-            raise _refusal(f"{node.value!r} is no {kind}", node.start_mark) from None
-
-
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
-)
-
-
-def read_yaml(path: Path) -> tuple[Any, dict[tuple[str, str], int]]:
-    """The file's data, and the line of each key of each entry."""
-    lines = _read_lines(path)
+def read_yaml(path: Path) -> tuple[object, Lines]:
+    """The file's data, and where its keys stand."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(raw) > MAX_BYTES:
+        raise ConfigError(f"{path} is past the limit of {MAX_BYTES:,} bytes. Is it a config file?")
+    lines = decode(raw).translate(_TYPOGRAPHY).splitlines()
+    for number, line in enumerate(lines, 1):
+        if re.search("[\0\ufffd]", line.partition("#")[0]):  # in a comment it does no harm
+            raise ConfigError(f"{path}, line {number}: not UTF-8 text. Save the file as UTF-8.")
     tabbed = [number for number, line in enumerate(lines, 1) if re.match(r" *\t\s*[^#\s]", line)]
     spaced = [len(found[1]) for line in lines if (found := re.match(r"( +)[^#\s]", line))]
     # Among lines indented with spaces, a tab may stand for one level or for four columns.
@@ -125,42 +60,43 @@ def read_yaml(path: Path) -> tuple[Any, dict[tuple[str, str], int]]:
     return readings[0]
 
 
-def _parse(path: Path, lines: list[str]) -> tuple[Any, dict[tuple[str, str], int]]:
-    text = "\n".join(lines)
+def _parse(path: Path, lines: list[str]) -> tuple[object, Lines]:
+    text, yaml = "\n".join(lines), YAML(typ="safe", pure=True)
     try:
-        loader = _Loader(text)
-        root = loader.get_single_node()
-        data = None if root is None else loader.construct_document(root)
-    except yaml.reader.ReaderError as error:
+        if (root := yaml.compose(text)) is None:
+            return None, {}
+        _prepare(root)
+        data = yaml.constructor.construct_document(root)
+    except ReaderError as error:
         number = text.count("\n", 0, error.position) + 1
         raise ConfigError(f"{path}, line {number}: remove the control character.") from None
-    except yaml.MarkedYAMLError as error:
-        marks = [mark for mark in (error.context_mark, error.problem_mark) if mark is not None]
+    except MarkedYAMLError as error:
+        is_repeat = isinstance(error, DuplicateKeyError)
+        marks = [mark for mark in (None if is_repeat else error.context_mark, error.problem_mark) if mark]
         places = [f"line {mark.line + 1} ({shorten(lines[mark.line].strip(), 80)!r})" for mark in marks]
-        raise ConfigError(f"{path}, {' to '.join(dict.fromkeys(places))}: {error.problem}.") from None
-    return data, {
-        (name.value, key.value): key.start_mark.line + 1
-        for name, entry in _pairs(root)
-        for key, _ in _pairs(entry)
-    }
+        problem = "this key is given twice; keep one" if is_repeat else error.problem
+        raise ConfigError(f"{path}, {' to '.join(dict.fromkeys(places))}: {problem}.") from None
+    except RecursionError:
+        raise ConfigError(f"{path} is nested too deeply.") from None
+    except (ValueError, LookupError, AttributeError, OverflowError) as error:  # such as `!!float 0,5`
+        raise ConfigError(f"{path}: {error}.") from None
+    entries = [(name.value, entry) for name, entry in _pairs(root)]
+    return data, {(name, key.value): key.start_mark.line + 1 for name, entry in entries for key, _ in _pairs(entry)}
 
 
-def _pairs(node: Any) -> list[tuple[Any, Any]]:
-    return node.value if isinstance(node, yaml.MappingNode) else []
+def _prepare(root: Node) -> None:
+    """Read `yes` and `off` as the Zoo does, and refuse aliases that multiply without end."""
+    waiting = [root]
+    for _ in range(MAX_VALUES):
+        if not waiting:
+            return
+        node = waiting.pop()
+        if not isinstance(node, ScalarNode):
+            waiting += [value for _, value in node.value] if isinstance(node, MappingNode) else node.value
+        elif node.style is None and node.value in _OLD_BOOLS:
+            node.tag = "tag:yaml.org,2002:bool"
+    raise ValueError(f"with its aliases written out, the file is past the limit of {MAX_VALUES:,} values")
 
 
-def _read_lines(path: Path) -> list[str]:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise ConfigError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(raw) > MAX_BYTES:
-        raise ConfigError(f"{path} is past the limit of {MAX_BYTES:,} bytes. Is it a config file?")
-    encoding = next((name for marks, name in _ENCODINGS.items() if raw.startswith(marks)), "utf-8")
-    lines = raw.decode(encoding, errors="replace").translate(_TYPOGRAPHY).splitlines()
-    for number, line in enumerate(lines, 1):
-        # Text in a legacy code page does no harm in a comment.
-        if re.search("[\0\ufffd]", line.partition("#")[0]):
-            raise ConfigError(f"{path}, line {number}: not UTF-8 text. Save the file as UTF-8.")
-    return lines
+def _pairs(node: Node) -> list[tuple[Node, Node]]:
+    return node.value if isinstance(node, MappingNode) else []

@@ -92,14 +92,14 @@ def make_model(run: Run, env: "VecEnv") -> "BaseAlgorithm":
 
 def check_masks(model: "BaseAlgorithm", env: "VecEnv") -> None:
     """An algorithm that took masked actions would be playing another game."""
-    from sb3_vac.zoo.masks import has_masks, takes_masks
+    from sb3_vac.common.masks import MaskReader, takes_masks
 
-    if has_masks(env) and not takes_masks(model):
+    if MaskReader(env).has_method and not takes_masks(model):
         raise MaskError(
             "cannot mask actions, and the env has action_masks(). "
             "vac, discrete_sac, npg and ppo_mask (sb3-contrib's MaskablePPO) can."
         )
-    if not has_masks(env) and any(cls.__name__ == "MaskablePPO" for cls in type(model).__mro__):
+    if not MaskReader(env).has_method and any(cls.__name__ == "MaskablePPO" for cls in type(model).__mro__):
         raise MaskError("needs an env with action_masks(). Without masks it is ppo.")
 
 

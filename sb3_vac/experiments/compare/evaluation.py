@@ -11,7 +11,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
-from sb3_vac.zoo.masks import acting_in
+from sb3_vac.common.masks import MaskedModel, MaskTracker
 
 
 def first_episode_seed(run_seed: int) -> int:
@@ -40,14 +40,15 @@ def episode_returns(
     if source is not None and target is not None and target.norm_obs:
         target.obs_rms = source.obs_rms
     returns: list[float] = []
+    tracker = MaskTracker(env)
     with own_randomness(seed):
         while len(returns) < episodes:
             env.seed(seed + len(returns))
-            returns += _play_batch(acting_in(model, env), env, max_steps)
+            returns += _play_batch(MaskedModel(model, tracker), tracker, max_steps)
     return returns[:episodes]
 
 
-def _play_batch(model: BaseAlgorithm, env: VecEnv, max_steps: int) -> list[float]:
+def _play_batch(model: MaskedModel, env: VecEnv, max_steps: int) -> list[float]:
     # Rewards are read from the Monitor, which lies beneath any wrapper that reshapes them.
     observations: Any = env.reset()
     state, starts = None, np.ones(env.num_envs, dtype=bool)

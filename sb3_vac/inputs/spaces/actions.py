@@ -54,7 +54,9 @@ def flat_actions(space: Any) -> Any:
     if is_choice.all():
         flat = spaces.MultiDiscrete(high - low + 1, start=low)
     elif is_choice.any():
-        flat = MixedSpace(low, high, is_choice, dtype)
+        # float32 would round a choice such as the date 20260101.
+        exact = np.abs([low[is_choice], high[is_choice]]).max() < 2**22
+        flat = MixedSpace(low, high, is_choice, dtype if exact else np.float64)
     else:
         flat = spaces.Box(low.astype(dtype), high.astype(dtype), dtype=dtype)
     flat._own = space  # on the space itself, so that a saved buffer carries it
@@ -103,6 +105,25 @@ def nest_actions(rows: np.ndarray, space: spaces.Space) -> np.ndarray:
 def _as_member(values: np.ndarray, part: spaces.Space) -> Any:
     values = values.astype(part.dtype)
     return values[()] if isinstance(part, spaces.Discrete) else values
+
+
+def flat_mask(mask: Any, space: spaces.Space) -> np.ndarray:
+    """Masks with the choices of all dimensions side by side, from that form or from one for each part.
+
+    The latter is what Gymnasium's `sample(mask)` takes: a tuple or a dict, with None for a Box.
+    """
+    if isinstance(mask, Mapping) and isinstance(space, spaces.Dict):
+        parts = [(mask.get(key), part) for key, part in space.spaces.items()]
+    elif isinstance(mask, tuple | list) and isinstance(space, spaces.Tuple) and len(mask) == len(space):
+        parts = list(zip(mask, space.spaces, strict=True))
+    elif isinstance(mask, tuple | list) and len({np.shape(part) for part in mask}) > 1:
+        parts = [(part, spaces.Discrete(1)) for part in mask]
+    else:
+        return np.asarray(mask, bool).ravel()
+    masks = [
+        flat_mask(own, part) for own, part in parts if own is not None and not isinstance(part, spaces.Box)
+    ]
+    return np.concatenate([np.zeros(0, bool), *masks])
 
 
 def is_nested(actions: Any) -> bool:

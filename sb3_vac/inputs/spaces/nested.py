@@ -22,6 +22,11 @@ def walk(space: spaces.Space, path: Path = ()) -> Iterator[tuple[Path, spaces.Sp
         yield from walk(part, (*path, key))
 
 
+def paths_of(space: spaces.Space) -> list[Path]:
+    """The order of a space's parts. To Gymnasium, Dicts that differ only in that are equal."""
+    return [path for path, _ in walk(space)]
+
+
 def _name(path: Path) -> str:
     return "/".join(map(str, path))
 

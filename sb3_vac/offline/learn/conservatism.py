@@ -14,6 +14,7 @@ from sb3_vac.offline.models.counts import Chain, States, noise_share
 from sb3_vac.offline.models.features import action_features
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.actions import CategoricalActions
+from sb3_vac.policies.tabular import LOGIT_GAP
 
 _MOST_FITTED_ROWS = 20_000
 # The share of a log that a network is taken to pool for one observation, where observations do not repeat.
@@ -22,9 +23,6 @@ _NEIGHBORHOOD = 0.1
 _ENOUGH_ROWS = 15
 # Fewer rows will also do if they are this many standard errors ahead. A table makes thousands of such tests.
 _CLEAR_LEAD = 4.0
-# How far below the best logit that of a ruled-out action is put: a chance of 2e-9, which a later `learn()`
-# can still raise.
-LOGIT_GAP = 20.0
 
 
 def choose_weight(model: ActorCriticAlgorithm, log: Log, horizon: float) -> float:

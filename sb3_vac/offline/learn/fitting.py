@@ -17,6 +17,7 @@ from sb3_vac.offline.learn.plans import Plan, Trainer, is_published
 from sb3_vac.offline.learn.selection import choose_plan
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
+from sb3_vac.replay.buffer import BFFReplayBuffer
 
 
 def _with_policy_defaults(
@@ -94,7 +95,20 @@ def learn_offline(
     # Callbacks count on the number of steps, so they get them all, each that much smaller.
     steps = gradient_steps if callback and not model.settings.is_given("learning_rate") else plan.steps
     trainer.train(plan, steps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
-    model.keep_buffer(trainer.buffer)
+    _keep_buffer(model, trainer.buffer)
+
+
+def _keep_buffer(model: ActorCriticAlgorithm, buffer: BFFReplayBuffer) -> None:
+    """Make `buffer` the replay buffer of a later `learn()`, if the model's own is empty."""
+    own, recipe = getattr(model, "replay_buffer", None), model.buffer_recipe()
+    if recipe.is_bff and own is not None and own.size() == 0:
+        if buffer.buffer_size > own.buffer_size:
+            warnings.warn(
+                f"The log is larger than buffer_size={model.buffer_size:,}, so the buffer grew to fit it.",
+                stacklevel=4,
+            )
+        recipe.configure(buffer)
+        model.replay_buffer = buffer
 
 
 def _check_conservatism(model: ActorCriticAlgorithm, conservatism: Any) -> float | None:

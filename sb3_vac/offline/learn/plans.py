@@ -16,6 +16,7 @@ from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.learn import defaults
 from sb3_vac.offline.learn.conservatism import LOGIT_GAP, restrict_table
+from sb3_vac.offline.learn.loop import loop_on_buffer
 from sb3_vac.offline.learn.units import Units, output_layer, working_in
 from sb3_vac.offline.models.inputs import as_stored
 from sb3_vac.policies import TabularPolicy
@@ -51,7 +52,7 @@ class Trainer:
 
     def __init__(self, model: ActorCriticAlgorithm, log: Log) -> None:
         self.model, self.log, self.units = model, log, Units.of(model, log)
-        self.buffer = model.buffer_of(self._rows(log))
+        self.buffer = model.buffer_recipe().holding(self._rows(log))
 
     def train(
         self,
@@ -83,9 +84,15 @@ class Trainer:
             if callback:  # a checkpoint of the last step is to hold the final model
                 callback = _after(changes.close, earlier + steps, callback)
             options = callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
-            model.train_on_buffer(
-                self.buffer, steps, *options, defaults=settings, conservatism=plan.conservatism
-            )
+            n_steps = settings.pop("n_steps")
+            try:
+                with model._other_defaults(**settings):
+                    if not model.settings.is_given("n_steps"):
+                        self.buffer.configure(n_steps=n_steps)
+                    model._conservatism, model._updater, model._offline = plan.conservatism, None, True
+                    loop_on_buffer(model, self.buffer, steps, *options)
+            finally:
+                model._conservatism, model._updater, model._offline = 0.0, None, False
 
     def try_out(self, plan: Plan, rows: np.ndarray) -> ActorCriticAlgorithm:
         """A silent copy of the model, trained on some of the log's rows."""

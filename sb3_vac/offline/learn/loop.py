@@ -1,4 +1,4 @@
-"""The loop of `train_on_buffer`: SB3's `learn()`, with a gradient step in place of each env step."""
+"""SB3's `learn()` on a buffer alone, with a gradient step in place of each env step."""
 
 import time
 import warnings
