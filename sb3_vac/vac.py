@@ -300,7 +300,7 @@ class VAC(OnlineAlgorithm):
 
     def _add_novelty(self, batch: Batch) -> None:
         coef = scheduled("novelty_coef", self.novelty_coef, self._progress_for(self.novelty_coef))
-        coef *= (1 - self.termination_share) * (not self._offline)
+        coef *= (1 - self.termination_share) * (not self._offline and self._fine_tuning is None)
         self.logger.record("train/novelty_coef", coef)
         if not coef:
             return
@@ -385,6 +385,8 @@ class VAC(OnlineAlgorithm):
             beta, ent_coef = beta_and_ent_coef(self.settings, policy, progress, self._log_ent_gain)
             self._limit_paper_step(batches, beta, *rates)
             self._add_novelty(batches)
+            if offset := policy.value_offset:
+                batches.rewards = batches.rewards - offset * (1 - batches.discounts)
             coefficients = self._coefficients(beta, ent_coef)
             own_losses = (self.losses,) if isinstance(updater, AutogradUpdater) else ()
             stats += updater.update(
@@ -407,7 +409,7 @@ class VAC(OnlineAlgorithm):
             beta=beta,
             ent_coef=ent_coef,
             fallback_share=fallbacks / (gradient_steps * batch_size),
-            **{f"mean_{self.formulation}": value * unit},
+            **{f"mean_{self.formulation}": value * unit + policy.value_offset},
         )
 
     def learn_offline(

@@ -7,8 +7,6 @@ import gymnasium as gym
 import torch as th
 
 from sb3_vac import VAC
-from sb3_vac.objective import WEIGHTINGS
-from sb3_vac.updates.weighing import ObjectiveWeights
 from sb3_vac.zoo.configs import load_hyperparams, to_model_kwargs
 
 Maker = Callable[[], gym.Env]
@@ -34,26 +32,13 @@ def zoo_entry(env: Maker, settings: dict[str, Any]) -> VAC:
     return vac(**to_model_kwargs(load_hyperparams("vac", env().spec.id)))(env, settings)
 
 
-class Unweighted(ObjectiveWeights):
-    """Every state counts alike in the actor's loss."""
-
-    def coefficients(self, *args: Any, **kwargs: Any) -> Any:
-        return super().coefficients(*args, **kwargs)._replace(mode=WEIGHTINGS.index("unweighted"))
-
-
-def unweighted(env: Maker, settings: dict[str, Any]) -> VAC:
-    model = VAC(env=env(), **settings)
-    model.objective_weights = Unweighted()
-    return model
-
-
 LONG_MOMENTUM: dict[str, Any] = {"policy_kwargs": {"optimizer_kwargs": {"betas": (0.9, 0.999)}}}
 UNTEMPERED = with_constants(tempered=False, ent_coef_factor=0.25)
 VARIANTS: dict[str, Builder] = {
     "defaults": vac(),
     # The objective's own parts
     "phi-0": vac(bootstrap_grad_weight=0),
-    "unweighted": unweighted,
+    "unweighted": vac(residual_mode="unweighted"),
     "vanilla": vac(residual_mode="vanilla"),
     "clip": vac(residual_mode="clip"),
     # Each departure from the paper, switched off

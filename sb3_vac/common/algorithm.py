@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Collection, Iterator
 from copy import deepcopy
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch as th
@@ -28,6 +28,7 @@ from sb3_vac.common.envs import (
     spare_rendering,
     wrap_env,
 )
+from sb3_vac.common.fine_tuning import FineTuning
 from sb3_vac.common.sampling import Sampler
 from sb3_vac.inputs.checks import check_choice, check_format_version, scheduled
 from sb3_vac.inputs.spaces import (
@@ -82,6 +83,7 @@ class ActorCriticAlgorithm(Configurable):
     backend = "autograd"
     _updates_owed = 0.0  # the fraction that `replay_ratio` carries over
     _episodes_ended = _episodes_terminated = 0
+    _fine_tuning: FineTuning | None = None
     _updater: Any = None
     _collector: Collector | None = None
     _progress: ClassVar[tuple[str, ...]] = ("_episodes_ended", "_episodes_terminated")  # see `get_parameters`
@@ -111,7 +113,8 @@ class ActorCriticAlgorithm(Configurable):
             if policy == "MlpPolicy" and isinstance(env.observation_space, spaces.Dict):
                 policy = "MultiInputPolicy"  # so that one config serves every env
             if isinstance(env.observation_space, spaces.Tuple) and isinstance(policy, str):
-                policy = self.policy_aliases[policy]  # by name, SB3 would refuse the Dict that it becomes
+                # By name, SB3 would refuse the Dict that it becomes.
+                policy = cast("type[VACPolicy]", self.policy_aliases[policy])
         super().__init__(
             policy,
             env,  # type: ignore[arg-type]
@@ -174,6 +177,7 @@ class ActorCriticAlgorithm(Configurable):
         self.policy.to(self.device)
         self.policy.rng = self._rng
         self._check_policy()
+        self.__dict__.setdefault("_as_built", {name: self._checksum(name) for name in ("actor", "critic")})
         self._collector = self._updater = None
         self._check_backend()
         self._connect()
@@ -182,6 +186,19 @@ class ActorCriticAlgorithm(Configurable):
         is_table = isinstance(self.policy, TabularPolicy)
         entries = self.policy.actions.width if is_table else spaces.flatdim(self.policy.observation_space)
         self._sampler = Sampler(self.policy.observation_space, entries, self._rng)
+
+    def _checksum(self, head: str) -> float:
+        weights = self.policy.get_submodule(head).parameters()
+        return sum(float(np.abs(weight.detach().cpu().numpy()).sum(dtype=float)) for weight in weights)
+
+    def is_untrained(self, head: str) -> bool:
+        """Whether the "actor" or the "critic" still has the weights that it was built with."""
+        return math.isclose(self._checksum(head), self.__dict__["_as_built"][head], rel_tol=1e-12)
+
+    def begin_fine_tuning(self) -> None:
+        """Have `learn()` go on from the present policy: no random actions, and an actor that starts slowly."""
+        self._clock.count_in(self._stored_rows(), None)
+        self._fine_tuning = FineTuning(self._clock.steps)
 
     def _connect(self) -> None:
         """Bring the collector and the buffer in line with the env."""
@@ -298,6 +315,8 @@ class ActorCriticAlgorithm(Configurable):
         rate = actor_rate = scheduled("learning_rate", self.lr_schedule, self._progress_for(self.lr_schedule))
         if (own := self.actor_learning_rate) is not None:
             actor_rate = scheduled("actor_learning_rate", own, self._progress_for(own))
+        elif self._fine_tuning is not None and not self._offline:
+            actor_rate *= self._fine_tuning.pace(self._clock.steps)
         attach_memory(self._buffer, self.policy.memory)  # the buffer may be a copy, or another model's too
         env, rows = self._vec_normalize_env, self._stored_rows()
         self.reward_unit = (

@@ -32,6 +32,7 @@ class Exploration(NamedTuple):
     share: float  # of the steps that take a random action
     repeat: int  # a random action is held for 1 to this many steps
     slow_noise: float  # the share of the actor's noise, in variance, that outlasts a step
+    least_departure: float = 0.0  # the mean distance from the deterministic action that the noise must give
 
 
 class ColoredNoise:
@@ -68,6 +69,7 @@ class Explorer:
         self._actions, self._n_envs, self._rng = actions, n_envs, rng
         self._held: dict[int, tuple[np.ndarray, int]] = {}  # env: its action, and the steps left
         self._noise = ColoredNoise((n_envs, actions.noise_width), rng)
+        self._temperature = self._acted_at = 1.0  # multiplies the actor's noise, at the next and the last step
         self.random: Sequence[int] = ()  # the envs whose last action was a random one
         one_choice = isinstance(actions, CategoricalActions) and len(actions.sizes) == 1
         self._is_tiny = n_envs == 1 and one_choice and actions.width < 32
@@ -82,21 +84,30 @@ class Explorer:
 
         :param outputs: the actor's; None if all actions are random
         """
-        share, repeat, slow = exploration
+        share, repeat, slow, least = exploration
         self.random = range(self._n_envs if share >= 1 else 0)
         if outputs is None:
             chosen = self._actions.uniform(self._n_envs, self._rng, masks)
             if repeat == 1:
                 return chosen
-        elif self._is_tiny and masks is None and not slow:
+        elif self._is_tiny and masks is None and not (slow or least):
             chosen = np.array([[_draw(outputs.tolist()[0], self._rng.random())]])
         elif not all_finite(outputs):
             raise ValueError(BAD_ACTOR)
         else:
-            chosen = self._actions.select(outputs, self._actions.from_normal(self._noise.draw(slow)), masks)
+            noise = self._actions.from_normal(self._noise.draw(slow))
+            chosen = self._actions.select(outputs, self._temperature * noise if least else noise, masks)
+            if least:
+                self._keep_departure(chosen - self._actions.select(outputs, None, masks), least)
         if share > 0 or self._held:
             self._explore(chosen, share, repeat, masks)
         return chosen
+
+    def _keep_departure(self, differences: np.ndarray, least: float) -> None:
+        """A clone of a controller has next to no noise, and would never find out what else works."""
+        self._acted_at = self._temperature
+        shortfall = 1 - float(np.minimum(np.abs(differences), 1).mean()) / least
+        self._temperature = min(max(self._temperature * math.exp(0.02 * shortfall), 1.0), 1e4)
 
     def _explore(self, chosen: np.ndarray, share: float, repeat: int, masks: np.ndarray | None) -> None:
         # Start runs at the rate that makes them fill `share` of all steps.
@@ -133,7 +144,7 @@ class Explorer:
         counts = sizes[None] if masks is None else np.add.reduceat(masks, firsts, axis=1, dtype=np.int64)
         probs = np.full(len(columns), share) / counts.prod(axis=1, dtype=np.float64)
         if outputs is not None:
-            logits = np.where(True if masks is None else masks, outputs.astype(np.float64), -np.inf)
+            logits = np.where(True if masks is None else masks, outputs.astype(np.float64) / self._acted_at, -np.inf)
             totals = np.logaddexp.reduceat(logits, firsts, axis=1)
             probs += (1 - share) * np.exp((np.take_along_axis(logits, columns, axis=1) - totals).sum(axis=1))
         return probs

@@ -31,6 +31,7 @@ from sb3_vac.common.persistence import PersistentAlgorithm
 from sb3_vac.inputs.checks import scheduled
 from sb3_vac.replay.buffer import BFFReplayBuffer
 
+LEAST_DEPARTURE, SLOW = 0.1, 0
 SelfOnline = TypeVar("SelfOnline", bound="OnlineAlgorithm")
 
 
@@ -160,6 +161,8 @@ class OnlineAlgorithm(PersistentAlgorithm):
             self._last_obs, self._step_unstored = None, False
         if reset_num_timesteps or self._last_obs is None:
             self._restart_collection()
+        if not self._stored_rows() and not self.is_untrained("actor"):
+            self.begin_fine_tuning()
         self._sampler.start_run()
         self._rehearse()
         self._start_run(total_timesteps, reset_num_timesteps)
@@ -259,19 +262,18 @@ class OnlineAlgorithm(PersistentAlgorithm):
             self._restart_collection()
             self._last_obs = self._collector.env.reset()  # type: ignore[assignment]
             self._take_first_observation()
-        share = self.exploration_eps
+        share, fine_tuning = self.exploration_eps, self._fine_tuning is not None
         warming_up = self.num_timesteps < learning_starts or self._clock.steps < self.settings["random_steps"]
-        if warming_up or self.behavior == "uniform":
+        if (warming_up and not fine_tuning) or self.behavior == "uniform":
             share = 1.0
+        elif fine_tuning and not self.settings.is_given("exploration_eps"):
+            share = 0.0
         elif callable(share):
             share = scheduled("exploration_eps", share, self._progress_for(share), maximum=1)
         self.logger.record("rollout/exploration_rate", share)
-        slow = self.settings["slow_noise"] * (
-            1 - self.settings.defaults.get("whiten", 0) * self.termination_share
-        )
-        actions = self._collector.act(
-            self._last_obs, Exploration(share, self.exploration_repeat, slow), action_noise
-        )
+        slow = self.settings["slow_noise"] * (1 - self.termination_share)  # lasting noise topples a robot
+        exploration = Exploration(share, self.exploration_repeat, slow * SLOW if fine_tuning else slow, LEAST_DEPARTURE * fine_tuning)
+        actions = self._collector.act(self._last_obs, exploration, action_noise)  # type: ignore[arg-type]
         self._step_unstored = True
         return actions
 

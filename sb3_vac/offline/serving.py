@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_vac.common.algorithm import ActorCriticAlgorithm
+from sb3_vac.common.persistence import PersistentAlgorithm
 from sb3_vac.inputs.checks import check_flag
 from sb3_vac.inputs.spaces.actions import action_rows
 from sb3_vac.offline.data.arrays import read_actions
@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 
 
 def predict(
-    model: ActorCriticAlgorithm,
+    model: PersistentAlgorithm,
     observation: Any,
     state: tuple[np.ndarray, ...] | None = None,
     episode_start: np.ndarray | None = None,
@@ -58,7 +58,7 @@ def predict(
 
 
 def q_values(
-    model: ActorCriticAlgorithm,
+    model: PersistentAlgorithm,
     observation: Any,
     actions: Any = None,
     action_masks: Any = None,
@@ -68,17 +68,14 @@ def q_values(
     head: Any = model.policy.actions
     obs, count, batch = _as_tensors(model, observation, action_masks, state)
     choices = None if actions is None else head.from_env(_as_actions(model, actions, count, batch.labelled))
-    values = model.policy.q_values(obs, choices) * _reward_unit(model)
-    if batch.masks is not None:
-        allowed = batch.masks if choices is None else head.allowed(choices, batch.masks)
-        values[~allowed] = -np.inf
+    values = model.policy.q_values(obs, choices, batch.masks) * _reward_unit(model)
     if batch.labelled and choices is None:
         return frames.label_choices(values, observation, model.log_schema, model.flat_action_space)
     return values
 
 
 def action_probs(
-    model: ActorCriticAlgorithm, observation: Any, action_masks: Any = None, state: Any = None
+    model: PersistentAlgorithm, observation: Any, action_masks: Any = None, state: Any = None
 ) -> Any:
     """See `VAC.action_probs`."""
     policy: Any = model.policy
@@ -95,20 +92,14 @@ def action_probs(
 
 
 def export(
-    model: ActorCriticAlgorithm, path: str | os.PathLike[str], action_masks: bool | None = None
+    model: PersistentAlgorithm, path: str | os.PathLike[str], action_masks: bool | None = None
 ) -> None:
     """See `VAC.export`."""
     from sb3_vac.policies.export import export_policy
 
     if action_masks is not None:
         check_flag("action_masks", action_masks)
-    normalizer, schema = model.get_vec_normalize_env(), model.log_schema
-    if model.learned_with_vec_normalize and normalizer is None:
-        warnings.warn(
-            "The model learned under VecNormalize, whose statistics it does not hold, so the export "
-            "takes normalised observations. To put them inside, load the model with that env.",
-            stacklevel=2,
-        )
+    normalizer, schema = model.vec_normalize(), model.log_schema
     masked = model.learned_with_masks if action_masks is None else action_masks
     described = frames.describe(schema, model.observation_space, model.flat_action_space)
     fills = imputation(variables_of(schema, "observations"), model.observation_space)
@@ -117,7 +108,7 @@ def export(
 
 
 def read_cases(
-    model: ActorCriticAlgorithm,
+    model: PersistentAlgorithm,
     table: Table,
     variables: list[Variable],
     columns: list[str] | None = None,
@@ -126,7 +117,7 @@ def read_cases(
 ) -> Batch:
     """A table's rows. An action is allowed if both its mask columns and `masks` allow it."""
     observations = frames.read_observations(table, variables, model.observation_space, columns)
-    if (normalizer := model.get_vec_normalize_env()) is not None:
+    if (normalizer := model.vec_normalize()) is not None:
         observations = normalizer.normalize_obs(observations)
     own = frames.find_masks(table, model.log_schema, model.flat_action_space, mask_columns)
     if own is not None:
@@ -137,7 +128,7 @@ def read_cases(
 
 
 def follow_episodes(
-    model: ActorCriticAlgorithm, table: Table, batch: Batch, used: dict[str, list[str]]
+    model: PersistentAlgorithm, table: Table, batch: Batch, used: dict[str, list[str]]
 ) -> Any:
     """The state before each row, or None if no row follows another. See `cases.order_columns` for `used`.
 
@@ -163,7 +154,7 @@ def follow_episodes(
     return (state,)
 
 
-def _read(model: ActorCriticAlgorithm, observation: Any, masks: Any, state: Any, starts: Any = None) -> Batch:
+def _read(model: PersistentAlgorithm, observation: Any, masks: Any, state: Any, starts: Any = None) -> Batch:
     schema = model.log_schema
     masks = frames.read_masks(masks, schema, model.flat_action_space)
     if frames.is_labelled(observation, schema):
@@ -183,14 +174,14 @@ def _read(model: ActorCriticAlgorithm, observation: Any, masks: Any, state: Any,
         if (
             fills is not None
             and observation.shape[-1:] == fills.fills.shape
-            and model.get_vec_normalize_env() is None
+            and model.vec_normalize() is None
         ):
             observation = fills.apply(observation)
     return Batch(observation, masks, labelled=False, state=state)
 
 
 def _as_tensors(
-    model: ActorCriticAlgorithm, observation: Any, masks: Any, state: Any
+    model: PersistentAlgorithm, observation: Any, masks: Any, state: Any
 ) -> tuple[Any, int, Batch]:
     """The observations, their number, and the batch with its masks checked."""
     batch, policy = _read(model, observation, masks, state), model.policy
@@ -207,7 +198,7 @@ def _as_tensors(
     return obs, count, batch
 
 
-def _as_actions(model: ActorCriticAlgorithm, actions: Any, count: int, labelled: bool) -> np.ndarray:
+def _as_actions(model: PersistentAlgorithm, actions: Any, count: int, labelled: bool) -> np.ndarray:
     schema, space = model.log_schema, model.flat_action_space
     actions = np.asarray(
         frames.read_actions(actions, schema, space) if labelled else action_rows(actions, space)
@@ -220,7 +211,7 @@ def _as_actions(model: ActorCriticAlgorithm, actions: Any, count: int, labelled:
     return read_actions("actions", number_actions(actions.reshape(count, size), schema, space), space)
 
 
-def _reward_unit(model: ActorCriticAlgorithm) -> float:
+def _reward_unit(model: PersistentAlgorithm) -> float:
     """What VecNormalize divided the rewards by when the model learned, whatever it does now."""
     if model.reward_unit is not None:
         return model.reward_unit

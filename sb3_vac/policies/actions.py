@@ -43,6 +43,7 @@ class ActionHead(ABC):
     critic_inputs: int  # that follow the observation's features
     critic_outputs: int
     mask_width = 0
+    value_parts = 1  # how many of the columns that `q_values` lists add up to one action's value
     noise_width: int  # standard normal numbers that one draw of an action takes
 
     @abstractmethod
@@ -114,6 +115,7 @@ class CategoricalActions(Categories, ActionHead):
         super().__init__(space)
         self.space, self._equal = space, len(set(self.sizes)) == 1
         self.critic_outputs = self.mask_width = self.noise_width = self.width
+        self.value_parts = len(self.sizes)
         self._middles = (self.starts + (self.sizes - 1) / 2).astype(np.float32)
         self._radii = np.maximum((self.sizes - 1) / 2, 0.5).astype(np.float32)
 

@@ -166,6 +166,7 @@ class VACPolicy(BasePolicy):
 
             allowed = None if masks is None else th.tensor(masks, device=self.device)
             values = self.actions.q_values(mean, features, taken, allowed).cpu().numpy() * self.value_unit
+        values += self.value_offset / (1 if choices is not None else self.actions.value_parts)
         if masks is not None:
             values[~(masks if choices is None else self.actions.allowed(choices, masks))] = -np.inf
         return values
@@ -187,11 +188,22 @@ class VACPolicy(BasePolicy):
         """The critic's outputs are values divided by this."""
         if not self.scale_values:
             return 1.0
+        if self._rewards.unit:
+            return self._rewards.unit
         scale = self.return_scale if self.scale_values == "returns" else self.reward_scale
         return max(scale, self._rewards.least_unit)
 
+    @property
+    def value_offset(self) -> float:
+        """The value that a critic's output of 0 stands for."""
+        return self._rewards.offset
+
+    def settle_values(self, unit: float, offset: float) -> None:
+        """Set `value_unit` and `value_offset` for good."""
+        self._rewards.unit, self._rewards.offset = unit, offset
+
     def fix_reward_scale(self, scale: float | None) -> None:
-        """Make `scale` the reward scale and the value unit, until None lets both follow the rewards again."""
+        """Make `scale` the reward scale, until None lets it follow the rewards again."""
         self._rewards.fix(scale)
 
     def track_rewards(self, mean_size: float, count: int) -> None:
@@ -201,13 +213,11 @@ class VACPolicy(BasePolicy):
     def track_returns(self, count: int, mean: float, variance: float, largest: float, divisor: float) -> None:
         """Take in the returns of `count` stored steps, whose sampled rewards are over `divisor`."""
         self._rewards.add_returns(count, mean, variance, largest)
-        if not self._rewards.fixed:
-            self._rewards.divisor = divisor
+        self._rewards.divisor = divisor
 
     def set_least_value_unit(self, size: float) -> None:
         """`size` is what the objective adds to each reward. Until the env pays, values consist of that."""
-        if not self._rewards.fixed:
-            self._rewards.least_unit = size
+        self._rewards.least_unit = size
 
     # ---- saving and loading
 

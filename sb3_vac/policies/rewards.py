@@ -22,8 +22,11 @@ class RewardScales:
     return_variance: float = 0.0
     largest_return: float = 0.0
     divisor: float = 1.0  # what `VecNormalize` divides the stored rewards by
+    # A log settles these for good: Q is `offset` plus `unit` times the critic's output.
+    unit: float = 0.0  # 0 while it follows the statistics
+    offset: float = 0.0
 
-    fixed = False
+    fixed = False  # while a log is learned, `size` stands still
 
     def add_rewards(self, mean_size: float, count: int) -> None:
         if not self.fixed:
@@ -31,8 +34,6 @@ class RewardScales:
             self.size += (mean_size - self.size) * min(count / self.count, 1)
 
     def add_returns(self, count: int, mean: float, variance: float, largest: float) -> None:
-        if self.fixed:
-            return
         self.returns = min(self.returns + count, _WINDOW)
         share, gap = min(count / self.returns, 1), mean - self.return_mean
         self.return_mean += share * gap
@@ -40,9 +41,10 @@ class RewardScales:
         self.largest_return = max(self.largest_return * math.exp(-count / _WINDOW), largest)
 
     def fix(self, size: float | None) -> None:
+        """Hold `size`, until None lets it follow the rewards again."""
         self.fixed = size is not None
-        if size is not None:  # at full count, so that tracking moves away from it slowly
-            self.load([size, _WINDOW, 0.0, _WINDOW, 0.0, size**2])
+        if size is not None:
+            self.size, self.count = size, _WINDOW  # at full count, so that it moves away slowly
 
     @property
     def return_spread(self) -> float:

@@ -20,20 +20,16 @@ from stable_baselines3.common.utils import LinearSchedule
 from sb3_vac.inputs.spaces import Categories, has_images
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.settings.defaults import Situation, follow
-from sb3_vac.settings.schedules import LinearDecay, RunClock
+from sb3_vac.settings.schedules import Falling, LinearDecay, RunClock
 
 # ---- names in pickles
-
-
-class _Falling:
-    """The step size of a checkpoint of `learn_offline`. A default, so it is replaced before any use."""
 
 
 _NAMES: dict[str, dict[str, type]] = {
     "sb3_vac.policies.tables": {"TabularPolicy": TabularPolicy},
     "sb3_vac.settings.schedules": {"Settling": LinearDecay},
-    "sb3_vac.offline.defaults": {"Falling": _Falling},
-    "sb3_vac.offline.learn.defaults": {"Falling": _Falling},
+    "sb3_vac.offline.defaults": {"Falling": Falling},
+    "sb3_vac.offline.learn.defaults": {"Falling": Falling},
 }
 
 

@@ -67,7 +67,23 @@ TABLE: dict[str, tuple[Any, Any, Any]] = {
     "goals_end": (True, True, True),  # a hindsight success ends its episode
     "decay_steps": (20_000, 20_000, 20_000),  # see `RunClock`
     "most_envs": (MOST_ENVS,) * 3,
-    "whiten": (0.0,) * 3,
+}
+
+# What `learn_offline` takes in place of those. Its step sizes fall to 0, which averages the noise away.
+ON_LOGS: dict[str, tuple[Any, Any, Any]] = {
+    "learning_rate": (1e-3, 2e-3, 0.5),
+    "batch_size": (128, 128, 256),
+    "n_steps": (8, 3, 1),
+    # Through the next state, the many rows of common choices would drag the value of a rare one that the
+    # policy prefers. Box actions are held near the logged ones.
+    "bootstrap_grad_weight": (0.05, 0.2, 0.05),
+    "pessimism": (0.5, 0.5, 0.5),
+    "policy_delay": (1, 1, 1),
+    "ent_coef_factor": (0.05, 0.05, 0.002),
+    "ent_coef_unit": ("rewards",) * 3,
+    "entropy_per_dimension": (None,) * 3,
+    "tempered": (False,) * 3,
+    "decay_steps": (None,) * 3,
 }
 
 _BASELINE: dict[str, Any] = {"learning_starts": 100, "gradient_steps": 4, "exploration_repeat": 1}
@@ -107,12 +123,16 @@ class Situation:
         return issubclass(self.given["replay_buffer_class"] or object, HerReplayBuffer)
 
 
+def column_of(table: Mapping[str, tuple[Any, Any, Any]], kind: str) -> dict[str, Any]:
+    return {name: row[KINDS.index(kind)] for name, row in table.items()}
+
+
 def choose(situation: Situation) -> dict[str, Any]:
     """A new model's column of the table, with the exceptions that apply to it."""
     kind, given = situation.kind, situation.given
     if situation.algorithm != "VAC":
         return dict(BASELINES[kind])
-    column = {name: row[KINDS.index(kind)] for name, row in TABLE.items()}
+    column = column_of(TABLE, kind)
     if has_images(situation.observation_space):  # no second sample is unbiased here, and its gradient is dear
         column["bootstrap_grad_weight"] = 0.0
     if situation.uses_hindsight:  # each step is worth several, under other goals

@@ -22,6 +22,18 @@ class LinearDecay:
         return self.end + (self.peak - self.end) * min(max(left, 0), 1)
 
 
+@dataclass(frozen=True)
+class Falling:
+    """The step size on a log, which falls from `start`, when `progress` remains, to 0."""
+
+    start: float
+    progress: float
+    power: int
+
+    def __call__(self, progress_remaining: float) -> float:
+        return self.start * min(progress_remaining / self.progress, 1) ** self.power
+
+
 @dataclass
 class RunClock:
     """How much of its training a model has before it, as `LinearDecay` counts.

@@ -16,6 +16,7 @@ from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.policies.tabular import LOGIT_GAP
 
+CLONING = 10.0  # the conservatism at which the rewards no longer count
 _MOST_FITTED_ROWS = 20_000
 # The share of a log that a network is taken to pool for one observation, where observations do not repeat.
 _NEIGHBORHOOD = 0.1
@@ -45,7 +46,7 @@ def choose_weight(model: ActorCriticAlgorithm, log: Log, horizon: float) -> floa
     precision = max(1 / max(variance, 1e-9) - 3, 0)
     # The critic's errors outweigh a weak pull, so it has a floor, which falls with the root of the rows.
     floor = 0.022 * math.sqrt(precision * 10_000 / max(len(log), 2500))
-    return min(max(0.006 * precision, floor), 1.0) * min(horizon / 50, 1)
+    return min(max(0.006 * precision, floor) * min(horizon / 50, 1), CLONING)
 
 
 def _sample(log: Log) -> Log:
@@ -137,7 +138,7 @@ def restrict_table(model: ActorCriticAlgorithm, log: Log, strictness: float = 1.
     logits[blank] = np.log(totals / in_each_dimension(np.maximum, totals, actions))
     next_rows = policy.states(log.next_observations)  # type: ignore[arg-type]
     dead_ends = blank[next_rows] & ~log.terminations
-    values[next_rows[dead_ends]] = behavior.values.min() / len(actions.sizes)
+    values[next_rows[dead_ends]] = (behavior.values.min() - policy.value_offset) / len(actions.sizes)
     supported = np.vstack([supported, totals == in_each_dimension(np.maximum, totals, actions)])
     with th.no_grad():
         policy.actor.table.copy_(th.from_numpy(logits))

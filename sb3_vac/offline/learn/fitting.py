@@ -1,7 +1,6 @@
 """Building a model for a log, and training it on one. `VAC`'s methods of the same names document these."""
 
 import warnings
-from copy import deepcopy
 from typing import Any
 
 from gymnasium import spaces
@@ -12,26 +11,11 @@ from sb3_vac.common.envs import SpacesOnlyEnv
 from sb3_vac.inputs.checks import check_integer, check_number
 from sb3_vac.offline.data.provenance import remember
 from sb3_vac.offline.io.reading import read_log
-from sb3_vac.offline.learn import defaults
 from sb3_vac.offline.learn.plans import Plan, Trainer, is_published
-from sb3_vac.offline.learn.selection import choose_plan
+from sb3_vac.offline.learn.selection import choose_plan, n_step_options
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.buffer import BFFReplayBuffer
-
-
-def _with_policy_defaults(
-    algorithm: Any, policy: str | type[VACPolicy], kwargs: dict[str, Any], policy_kwargs: dict[str, Any]
-) -> dict[str, Any]:
-    """The constructor's `kwargs`, with `policy_kwargs` under those given. A subclass may not take them."""
-    policy_class = _policy_class(algorithm, policy)
-    if policy_class is TabularPolicy or policy_class not in algorithm.policy_aliases.values():
-        return kwargs
-    return kwargs | {"policy_kwargs": deepcopy(policy_kwargs) | (kwargs.get("policy_kwargs") or {})}
-
-
-def _policy_class(algorithm: Any, policy: str | type[VACPolicy]) -> Any:
-    return algorithm.policy_aliases.get(policy) if isinstance(policy, str) else policy
 
 
 def from_spaces(
@@ -41,17 +25,16 @@ def from_spaces(
     action_space: spaces.Space,
     **kwargs: Any,
 ) -> Any:
-    kwargs = _with_policy_defaults(algorithm, policy, kwargs, defaults.CRITIC)
     model = algorithm(policy, SpacesOnlyEnv(observation_space, action_space), **kwargs)
     model.env = None
     return model
 
 
 def from_log(algorithm: Any, policy: str | type[VACPolicy], log: Any, **kwargs: Any) -> Any:
-    log, policy_class = read_log(log), _policy_class(algorithm, policy)
+    log = read_log(log)
+    policy_class = algorithm.policy_aliases.get(policy) if isinstance(policy, str) else policy
     if isinstance(policy_class, type) and issubclass(policy_class, TabularPolicy):
         log = log.as_states()
-    kwargs = _with_policy_defaults(algorithm, policy, kwargs, defaults.POLICY)
     model = algorithm.from_spaces(policy, log.observation_space, log.action_space, **kwargs)
     model.log_schema = log.schema
     return model
@@ -77,8 +60,7 @@ def learn_offline(
     trainer = Trainer(model, log)
     if gradient_steps and model.policy.batch_norm:
         warnings.warn(
-            "A batch-normalised critic learns poorly from a log. Build the model with `VAC.from_log`, or "
-            "with policy_kwargs={'batch_norm': False}.",
+            "A batch-normalised critic learns poorly from a log. Leave batch_norm out.",
             stacklevel=3,
         )
     # The model's records are set before training, so that checkpoints have them.
@@ -87,7 +69,7 @@ def learn_offline(
     if weight is None and gradient_steps:
         plan = choose_plan(trainer, gradient_steps)
     else:
-        plan = Plan(gradient_steps, defaults.n_step_options(model, log)[0], weight or 0.0)
+        plan = Plan(gradient_steps, n_step_options(model, log)[0], weight or 0.0)
     if gradient_steps:
         model.episodes_seen = remember(model.episodes_seen, log)
     if log.action_masks is not None:
@@ -96,6 +78,8 @@ def learn_offline(
     steps = gradient_steps if callback and not model.settings.is_given("learning_rate") else plan.steps
     trainer.train(plan, steps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
     _keep_buffer(model, trainer.buffer)
+    if gradient_steps:
+        model.begin_fine_tuning()
 
 
 def _keep_buffer(model: ActorCriticAlgorithm, buffer: BFFReplayBuffer) -> None:

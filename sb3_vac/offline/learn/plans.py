@@ -1,5 +1,6 @@
 """One run of training on a log: of the model itself, or of a copy that is to be judged."""
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from copy import deepcopy
@@ -14,7 +15,6 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.offline.data.log import Log
-from sb3_vac.offline.learn import defaults
 from sb3_vac.offline.learn.conservatism import LOGIT_GAP, restrict_table
 from sb3_vac.offline.learn.loop import loop_on_buffer
 from sb3_vac.offline.learn.units import Units, output_layer, working_in
@@ -22,6 +22,11 @@ from sb3_vac.offline.models.inputs import as_stored
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.stored import Rows
+from sb3_vac.settings.defaults import ON_LOGS, column_of
+from sb3_vac.settings.schedules import Falling
+
+# Rows beyond which batches grow with the log. A table's updates are cheap.
+_LARGE_LOG = {"table": 32_000, "network": 64_000, "box": math.inf}
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,24 @@ class Trainer:
         self.model, self.log, self.units = model, log, Units.of(model, log)
         self.buffer = model.buffer_recipe().holding(self._rows(log))
 
+    @property
+    def batch_size(self) -> int:
+        """Larger on a large log, whose rare cases need many passes."""
+        settings = self.model.settings
+        if settings.is_given("batch_size"):
+            return self.model.batch_size
+        growth = min(max(len(self.log) / _LARGE_LOG[settings.kind], 1), 4)
+        return round(column_of(ON_LOGS, settings.kind)["batch_size"] * growth)
+
+    def _defaults(self, progress: float, pace: float) -> dict[str, Any]:
+        """For a run that begins with `progress` remaining, and whose step size `pace` multiplies."""
+        settings = self.model.settings
+        chosen = column_of(ON_LOGS, settings.kind) | {"batch_size": self.batch_size}
+        power = 3 if settings.kind == "table" else 1  # a table's first steps are large, to spread values
+        if settings.kind == "table" and not settings.is_given("learning_rate"):
+            chosen["actor_learning_rate"] = chosen["learning_rate"]  # it has to follow the final values
+        return chosen | {"learning_rate": Falling(pace * chosen["learning_rate"], progress or 1, power)}
+
     def train(
         self,
         plan: Plan,
@@ -68,7 +91,7 @@ class Trainer:
         model, spread = self.model, self.units.spread
         earlier = 0 if reset_num_timesteps else model.num_timesteps
         progress, pace = steps / max(earlier + steps, 1), plan.steps / max(steps, 1)
-        settings = defaults.choose(model, self.log, spread, progress, pace) | {"n_steps": plan.n_steps}
+        settings = self._defaults(progress, pace)
         with ExitStack() as changes:
             log = self.log
             if steps and not is_published(model):
@@ -76,7 +99,7 @@ class Trainer:
             if plan.strictness:
                 log = restrict_table(model, log, plan.strictness)
             if plan.action_values:
-                _fix_actor(model.policy, np.array(plan.action_values) / settings["ent_coef"])
+                _fix_actor(model.policy, np.array(plan.action_values) / (settings["ent_coef_factor"] * spread))
                 settings["actor_learning_rate"] = 0.0
             if log is not self.log:
                 self.buffer.fill(self._rows(log))
@@ -84,11 +107,11 @@ class Trainer:
             if callback:  # a checkpoint of the last step is to hold the final model
                 callback = _after(changes.close, earlier + steps, callback)
             options = callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
-            n_steps = settings.pop("n_steps")
+            del settings["n_steps"]  # the log's buffer takes the plan's, and the model's own keeps its own
             try:
                 with model._other_defaults(**settings):
                     if not model.settings.is_given("n_steps"):
-                        self.buffer.configure(n_steps=n_steps)
+                        self.buffer.configure(n_steps=plan.n_steps)
                     model._conservatism, model._updater, model._offline = plan.conservatism, None, True
                     loop_on_buffer(model, self.buffer, steps, *options)
             finally:

@@ -7,84 +7,96 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.offline.learn import defaults
-from sb3_vac.offline.learn.conservatism import can_restrict, choose_weight
+from sb3_vac.common.algorithm import ActorCriticAlgorithm
+from sb3_vac.inputs.spaces import is_countable
+from sb3_vac.offline.data.log import Log
+from sb3_vac.offline.learn.conservatism import CLONING, can_restrict, choose_weight
 from sb3_vac.offline.learn.plans import Plan, Trainer, can_fix_actor
-from sb3_vac.offline.learn.units import is_untrained
+from sb3_vac.offline.models.counts import States
 from sb3_vac.offline.models.policies import Decisions
 from sb3_vac.offline.ope.evaluator import Evaluator
 from sb3_vac.offline.ope.scores import Scores
+from sb3_vac.settings.defaults import ON_LOGS, column_of
 
 _FOLDS = 5
 _MOST_SET_ASIDE = 5000  # single decisions; further folds are set aside in turn until there are as many
 # A log can spare episodes if it has the first number of them, and the second for each step of its horizon.
 _LEAST_EPISODES, _EPISODES_A_STEP = 50, 20
-_LEAST_STEPS, _GROWTH, _LENGTHS = 150, 3, 4  # of the runs that are tried
-_CHEAP_STEPS = 2500  # up to here the full length is tried too
+_LEAST_STEPS = 150  # updates for each step of the horizon
+_SHORT_EPISODE = 32
 _MOST_FIXED_ACTIONS = 50
-# In standard errors, the lead that it takes to beat one action for all, and to overturn a default.
-_OVER_FIXED, _OVER_DEFAULT = 1.5, 2.0
+_CLEAR_LEAD = 1.5  # standard errors
 
 
 def choose_plan(trainer: Trainer, most_steps: int) -> Plan:
-    """The defaults for a log, changed where episodes that are set aside speak against them."""
-    model, log, horizon = trainer.model, trainer.log, trainer.units.horizon
-    n_steps, *other_n_steps = defaults.n_step_options(model, log)
-    if can_restrict(model):
-        plan = Plan(most_steps, n_steps, strictness=1.0)
-    else:
-        plan = Plan(most_steps, n_steps, choose_weight(model, log, horizon))
-    episodes = 0 if log.starts is None else int(log.starts.sum())
-    endless = model.gamma == 1 and not log.terminations.any()
-    if model.history and not log.terminations.all():  # few episodes would follow a candidate to their end
-        return plan
-    if most_steps < _LEAST_STEPS or episodes < max(_LEAST_EPISODES, _EPISODES_A_STEP * horizon) or endless:
-        return plan
-
+    """The first of the candidates that none clearly beats on episodes that are set aside."""
+    plans = candidates(trainer, most_steps)
+    if most_steps < _LEAST_STEPS or not _can_spare_episodes(trainer):
+        return plans[0]
     trials = Trials(trainer, most_steps)
-    # Values have to spread along the horizon, at two passes over the log for each step.
-    shortest = round(horizon * max(_LEAST_STEPS, 2 * len(log) / defaults.batch_size(model, log)))
-    # Settings are compared on runs that are just long enough.
-    enough = max(most_steps // 8, round(_LEAST_STEPS * (1 + 2 * horizon)))
-    short = replace(plan, steps=min(most_steps, _GROWTH * shortest, enough))
-    best = trials.best_of(short, _more_and_less_cautious(short))
-    best = trials.best_of(best, [replace(best, n_steps=n) for n in other_n_steps])
-    plan = replace(best, steps=most_steps)
-    if model.settings.kind != "table":
-        plan = _best_length(trials, plan, shortest)
+    outcomes = {plan: trials.outcome(plan) for plan in plans}
     if (fixed := trials.best_fixed_action()) is not None:
-        values, outcome = fixed
-        if trials.lead(trials.outcome(plan), outcome) <= _OVER_FIXED:
-            plan = replace(short, steps=min(short.steps, plan.steps), action_values=values)
-    if model.verbose:
+        outcomes = {replace(plans[0], action_values=fixed[0]): fixed[1]} | outcomes
+    deficits = {
+        plan: max(_CLEAR_LEAD, *(trials.lead(rival, own) for rival in outcomes.values()))
+        for plan, own in outcomes.items()
+    }
+    plan = min(deficits, key=deficits.__getitem__)
+    if trainer.model.verbose:
         print(f"Chosen on {trials.episodes:,} episodes that were set aside: {plan}")
     return plan
 
 
-def _best_length(trials: "Trials", plan: Plan, shortest: int) -> Plan:
-    """A network that trains for too long fits the noise. Tries longer runs until they do worse."""
-    lengths = [steps for k in range(_LENGTHS) if 2 * (steps := shortest * _GROWTH**k) <= plan.steps]
-    if plan.steps <= _CHEAP_STEPS:
-        lengths.append(plan.steps)
-    if len(lengths) < 2:
-        return plan
-    best, lead = replace(plan, steps=lengths[0]), 0.0
-    for steps in lengths[1:]:
-        longer = replace(plan, steps=steps)
-        lead = trials.lead(trials.outcome(longer), trials.outcome(best))
-        if lead > 0:
-            best = longer
-        elif lead < -1 or steps > _GROWTH * best.steps:
-            break
-    # The longest runs are too dear to try, so they are taken on trust where more is still clearly better.
-    return plan if lead > _OVER_FIXED else best
+def candidates(trainer: Trainer, most_steps: int) -> list[Plan]:
+    """The default, then a shorter and a longer run, behaviour cloning, other n-step returns, less caution.
+
+    The lengths follow the log, so a larger budget never trains a network on until it fits the noise.
+    """
+    model, log, horizon = trainer.model, trainer.log, trainer.units.horizon
+    # Values have to spread along the horizon, at two passes over the log for each step.
+    short = round(horizon * max(_LEAST_STEPS, 2 * len(log) / trainer.batch_size))
+    n_steps, *other_n_steps = n_step_options(model, log)
+    if can_restrict(model):
+        default = Plan(3 * short, n_steps, strictness=1.0)
+        bolder = replace(default, strictness=0.25)
+    else:
+        default = Plan(3 * short, n_steps, choose_weight(model, log, horizon))
+        bolder = replace(default, conservatism=default.conservatism / 10)
+    plans = [
+        default,
+        replace(default, steps=short),
+        replace(default, steps=9 * short),
+        Plan(short, n_steps, CLONING),
+        *(replace(default, n_steps=n) for n in other_n_steps),
+        bolder,
+    ]
+    return list(dict.fromkeys(replace(plan, steps=min(plan.steps, most_steps)) for plan in plans))
 
 
-def _more_and_less_cautious(plan: Plan) -> list[Plan]:
-    if plan.strictness:
-        return [replace(plan, strictness=strictness) for strictness in (4.0, 0.25)]
-    weights = [1.0] * (plan.conservatism < 0.5) + [plan.conservatism / 10] * (plan.conservatism > 0.01)
-    return [replace(plan, conservatism=weight) for weight in weights]
+def n_step_options(model: ActorCriticAlgorithm, log: Log) -> tuple[int, ...]:
+    """The `n_steps` worth trying, the likeliest first.
+
+    n-step returns spread values over a long horizon sooner, and lean less on values that a network has to
+    guess. They are biased toward what the behaviour policy went on to do, and single steps are not.
+    """
+    if model.settings.is_given("n_steps"):
+        return (model.n_steps,)
+    several = column_of(ON_LOGS, model.settings.kind)["n_steps"]
+    countable = is_countable(model.observation_space)
+    if model.formulation == "v" or countable or not log.continues.any() or States.of(log).repeat:
+        return (1,)
+    lengths = np.diff(np.flatnonzero(~log.continues), prepend=-1)
+    many_short = lengths.max() <= _SHORT_EPISODE and len(lengths) >= _LEAST_EPISODES
+    return (1, several) if many_short else (several, 1)
+
+
+def _can_spare_episodes(trainer: Trainer) -> bool:
+    model, log = trainer.model, trainer.log
+    if model.history and not log.terminations.all():  # few episodes would follow a candidate to their end
+        return False
+    if log.starts is None or (model.gamma == 1 and not log.terminations.any()):
+        return False
+    return bool(log.starts.sum() >= max(_LEAST_EPISODES, _EPISODES_A_STEP * trainer.units.horizon))
 
 
 class Outcome(NamedTuple):
@@ -101,7 +113,7 @@ class Trials:
     def __init__(self, trainer: Trainer, most_steps: int) -> None:
         model, log = trainer.model, trainer.log
         assert log.episodes is not None
-        self._trainer, self._outcomes = trainer, dict[Plan, Outcome]()
+        self._trainer = trainer
         self._single, count, seed = bool(log.terminations.all()), int(log.episodes[-1]) + 1, model.seed or 0
         folds = (np.random.default_rng(seed).permutation(count) % _FOLDS)[log.episodes]
         # Single decisions train quickly, and one evaluator of the whole log serves all their folds.
@@ -111,17 +123,8 @@ class Trials:
         self.episodes = len(np.unique(log.episodes[folds < len(self._set_aside)]))
 
     def outcome(self, plan: Plan) -> Outcome:
-        if plan not in self._outcomes:
-            models = (self._trainer.try_out(plan, ~rows) for rows in self._set_aside)
-            self._outcomes[plan] = self._join([self._evaluator.scores(model) for model in models])
-        return self._outcomes[plan]
-
-    def best_of(self, default: Plan, rivals: list[Plan]) -> Plan:
-        """`default`, unless a rival is clearly ahead."""
-        for rival in rivals:
-            if self.lead(self.outcome(rival), self.outcome(default)) > _OVER_DEFAULT:
-                default = rival
-        return default
+        models = (self._trainer.try_out(plan, ~rows) for rows in self._set_aside)
+        return self._join([self._evaluator.scores(model) for model in models])
 
     def lead(self, rival: Outcome, holder: Outcome) -> float:
         """How far `rival` is ahead, in standard errors. What the log does not support is far behind."""
@@ -142,7 +145,7 @@ class Trials:
         model, log = self._trainer.model, self._trainer.log
         space = model.action_space
         plain = self._single and log.action_masks is None and isinstance(space, spaces.Discrete)
-        if not (plain and can_fix_actor(model) and is_untrained(model.policy)):
+        if not (plain and can_fix_actor(model) and model.is_untrained("actor")):
             return None
         assert isinstance(space, spaces.Discrete)
         taken, counts = np.unique(log.actions, return_counts=True)
@@ -159,7 +162,7 @@ class Trials:
             for action, own in scores.items():
                 # The error that an action's number of rows implies, which lucky rows cannot shrink.
                 error = log.rewards.std(dtype=float) / math.sqrt(max(own.effective_rows, 1))
-                values[action] = own.episodes[rows].mean() - _OVER_DEFAULT * error
+                values[action] = own.episodes[rows].mean() - 2 * error
             return values
 
         chosen = [scores[int(bounds(~rows).argmax())] for rows in self._set_aside]

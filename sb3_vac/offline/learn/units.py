@@ -14,11 +14,10 @@ from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.models.inputs import in_blocks
 from sb3_vac.offline.ope.horizon import deadline, steps
 from sb3_vac.policies import TabularPolicy
-from sb3_vac.policies.actions import CategoricalActions
-from sb3_vac.policies.base import VACPolicy
 
 _LEAST_EQUAL_EPISODES = 20  # to rule out that their length depends on the actions
 _MOST_FITTED_ROWS = 10_000
+POWER = 0.5
 _FLATNESS = 0.01  # what is left of an output layer's random weights
 
 
@@ -28,7 +27,6 @@ class Units:
 
     origin: float  # the one value that fits the log's Bellman equations best
     spread: float  # the mean size of the residuals that it leaves
-    size: float  # the mean absolute reward, which is the reward scale of `learn()`
     horizon: float  # the discounted number of steps from a row on, at most the episodes' mean length
     fixed_length: int | None  # of all episodes that terminate, if it is more than one step
 
@@ -42,7 +40,7 @@ class Units:
         origin, size = float(rewards.mean()) / leak, float(np.abs(rewards).mean()) or 1.0
         spread = float(np.abs(rewards - origin * (leak if length else leaks)).mean())
         mean_length = np.inf if log.starts is None else len(log) / float(log.starts.sum())
-        return cls(origin, spread if spread > 1e-6 * size else size, size, min(1 / leak, mean_length), length)
+        return cls(origin, spread if spread > 1e-6 * size else size, min(1 / leak, mean_length), length)
 
 
 def _leaks(log: Log, gamma: float) -> np.ndarray:
@@ -54,11 +52,6 @@ def _fixed_length(log: Log) -> int | None:
     if (length := deadline(log)) is None or log.terminations.sum() < _LEAST_EQUAL_EPISODES:
         return None
     return length if (steps(log)[log.terminations] == length - 1).all() else None
-
-
-def is_untrained(policy: VACPolicy) -> bool:
-    """Whether no reward has reached the policy, or the weights that were loaded into it."""
-    return policy.reward_scale <= 1e-12
 
 
 def output_layer(head: nn.Module) -> nn.Linear | None:
@@ -76,8 +69,7 @@ def working_in(units: Units, model: ActorCriticAlgorithm, log: Log) -> Iterator[
     """
     policy = model.policy
     layers = [layer for critic in policy.critics if (layer := output_layer(critic)) is not None]
-    # A batch-normalised critic has to work in whole returns, and finds that unit itself.
-    if policy.batch_norm or policy.formulation == "v" or not (layers or isinstance(policy, TabularPolicy)):
+    if policy.formulation == "v" or not (layers or isinstance(policy, TabularPolicy)):
         yield log
         return
     shaped, potentials = log, None
@@ -88,52 +80,24 @@ def working_in(units: Units, model: ActorCriticAlgorithm, log: Log) -> Iterator[
         potentials = mean * left[::-1][steps(log)] - units.origin
         rewards = log.rewards - mean + units.origin * _leaks(log, model.gamma)
         shaped = replace(log, rewards=rewards.astype(np.float32))
-    untrained = is_untrained(policy)
-    _set_reward_scale(policy, layers, units.spread, convert=not untrained)
-    if untrained:
-        _start_flat(policy, layers, log, units.origin)
-    elif potentials is not None:
-        _add_to_values(model, layers, log, -potentials)
+    if model.is_untrained("critic"):
+        policy.settle_values(units.spread * units.horizon**POWER, units.origin)
+        with th.no_grad():  # random differences between actions would outlast a short run
+            for layer in layers:
+                for parameter in layer.parameters():
+                    parameter.mul_(_FLATNESS)
+    else:
+        if policy.reward_scale > 1e-12:  # weights that were put in by hand come without a unit
+            policy.settle_values(policy.value_unit, policy.value_offset)
+        if potentials is not None:
+            _add_to_values(model, layers, log, -potentials)
+    policy.fix_reward_scale(units.spread)
     try:
         yield shaped
     finally:
         if potentials is not None:
             _add_to_values(model, layers, log, potentials)
-        _set_reward_scale(policy, layers, units.size, convert=True)
         policy.fix_reward_scale(None)
-
-
-def _per_output(policy: VACPolicy) -> float:
-    """What each of the critic's outputs adds to Q, which is a sum over a discrete action's dimensions."""
-    dimensions = len(policy.actions.sizes) if isinstance(policy.actions, CategoricalActions) else 1
-    return dimensions * policy.value_unit
-
-
-@th.no_grad()
-def _set_reward_scale(policy: VACPolicy, layers: list[nn.Linear], scale: float, convert: bool) -> None:
-    """:param convert: keep the Q values as they are"""
-    before = policy.value_unit
-    policy.fix_reward_scale(scale)
-    for layer in layers if convert else ():
-        for parameter in layer.parameters():
-            parameter.mul_(before / policy.value_unit)
-
-
-@th.no_grad()
-def _start_flat(policy: VACPolicy, layers: list[nn.Linear], log: Log, value: float) -> None:
-    """Random initial differences between actions would outlast a short run."""
-    if isinstance(policy, TabularPolicy):
-        logged = np.zeros(policy.critic.table.shape, np.float32)  # the other entries are never trained
-        logged[policy.states(log.observations)[:, None], policy.actions.from_env(log.actions)] = 1
-        policy.critic.table.add_(
-            th.as_tensor(logged, device=policy.device), alpha=value / _per_output(policy)
-        )
-    for layer in layers:
-        layer.weight.mul_(_FLATNESS)
-        layer.bias.fill_(value / _per_output(policy))
-    if (last := output_layer(policy.actor)) is not None and policy.actions.discrete:
-        for parameter in last.parameters():
-            parameter.mul_(_FLATNESS)
 
 
 @th.no_grad()
@@ -142,7 +106,7 @@ def _add_to_values(
 ) -> None:
     """Raise all the Q values of each row's observation by its amount, as nearly as the last layer can."""
     policy = model.policy
-    amounts = amounts / _per_output(policy)
+    amounts = amounts / (policy.actions.joint.value_parts * policy.value_unit)
     if isinstance(policy, TabularPolicy):
         states, size = policy.states(log.observations), len(policy.critic.table)
         means = np.bincount(states, amounts, size) / np.maximum(np.bincount(states, minlength=size), 1)
