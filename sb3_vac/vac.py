@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from functools import partial
 from inspect import isfunction
 from typing import Any, ClassVar, TypeVar
@@ -15,6 +16,7 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedul
 
 from sb3_vac import objective
 from sb3_vac.common.buffers import sample_observations
+from sb3_vac.common.fine_tuning import DEMONSTRATION_UPDATES, Episodes, FineTuning
 from sb3_vac.common.online import OnlineAlgorithm
 from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number, scheduled
 from sb3_vac.inputs.spaces import CATEGORICAL, Categories
@@ -397,8 +399,10 @@ class VAC(OnlineAlgorithm):
 
         total, residual, negative_share, entropy, value = (stats / gradient_steps).tolist()
         tuned = getattr(policy.actions, "amounts", policy.actions).space
+        # An actor that is held back cannot answer λ, which would then grow without end.
+        steps = gradient_steps * (1.0 if self._fine_tuning is None else self._fine_tuning.pace)
         self._log_ent_gain = tuned_log_gain(
-            self.settings, self._log_ent_gain, entropy, gradient_steps, math.prod(tuned.shape)
+            self.settings, self._log_ent_gain, entropy, steps, math.prod(tuned.shape)
         )
         unit = policy.value_unit
         self._record(
@@ -440,7 +444,31 @@ class VAC(OnlineAlgorithm):
         """
         options = callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
         fitting.learn_offline(self, data, gradient_steps, *options, conservatism=conservatism)
+        if gradient_steps:
+            self._begin_fine_tuning(earlier_episodes=())
         return self
+
+    def _begin_fine_tuning(self, earlier_episodes: Episodes) -> None:
+        self._clock.count_in(self._stored_rows(), None)
+        self._fine_tuning = FineTuning.begin(self._clock.steps, earlier_episodes)
+
+    def _use_what_is_given(self) -> None:
+        if self.behavior == "uniform" or self.formulation == "v":  # the paper's own ways to collect
+            self._fine_tuning = None
+        elif not self.is_untrained("actor"):
+            if not self._stored_rows():
+                self._begin_fine_tuning(self.ep_info_buffer or ())
+                self.ep_info_buffer = None  # SB3 starts a new one
+        elif self._stored_rows() > self._clock.steps and self.buffer_recipe().is_bff:
+            timesteps = self.num_timesteps, self._total_timesteps
+            self.learn_offline(self._buffer, DEMONSTRATION_UPDATES, log_interval=None)
+            self.num_timesteps, self._total_timesteps = timesteps
+        if self._fine_tuning and self.settings.is_given("learning_rate") and self.actor_learning_rate is None:
+            warnings.warn(
+                "While it is fine-tuned, the actor takes only a share of the learning_rate that you gave: see "
+                "train/actor_pace. To set its step size yourself, pass actor_learning_rate.",
+                stacklevel=4,
+            )
 
     def predict(
         self,

@@ -28,7 +28,7 @@ from sb3_vac.common.envs import (
     spare_rendering,
     wrap_env,
 )
-from sb3_vac.common.fine_tuning import FineTuning
+from sb3_vac.common.fine_tuning import FineTuning, checksum
 from sb3_vac.common.sampling import Sampler
 from sb3_vac.inputs.checks import check_choice, check_format_version, scheduled
 from sb3_vac.inputs.spaces import (
@@ -177,7 +177,7 @@ class ActorCriticAlgorithm(Configurable):
         self.policy.to(self.device)
         self.policy.rng = self._rng
         self._check_policy()
-        self.__dict__.setdefault("_as_built", {name: self._checksum(name) for name in ("actor", "critic")})
+        self.__dict__.setdefault("_as_built", {head: checksum(self.policy, head) for head in ("actor", "critic")})
         self._collector = self._updater = None
         self._check_backend()
         self._connect()
@@ -187,18 +187,13 @@ class ActorCriticAlgorithm(Configurable):
         entries = self.policy.actions.width if is_table else spaces.flatdim(self.policy.observation_space)
         self._sampler = Sampler(self.policy.observation_space, entries, self._rng)
 
-    def _checksum(self, head: str) -> float:
-        weights = self.policy.get_submodule(head).parameters()
-        return sum(float(np.abs(weight.detach().cpu().numpy()).sum(dtype=float)) for weight in weights)
+
+
+
 
     def is_untrained(self, head: str) -> bool:
         """Whether the "actor" or the "critic" still has the weights that it was built with."""
-        return math.isclose(self._checksum(head), self.__dict__["_as_built"][head], rel_tol=1e-12)
-
-    def begin_fine_tuning(self) -> None:
-        """Have `learn()` go on from the present policy: no random actions, and an actor that starts slowly."""
-        self._clock.count_in(self._stored_rows(), None)
-        self._fine_tuning = FineTuning(self._clock.steps)
+        return math.isclose(checksum(self.policy, head), self.__dict__["_as_built"][head], rel_tol=1e-12)
 
     def _connect(self) -> None:
         """Bring the collector and the buffer in line with the env."""
@@ -310,15 +305,16 @@ class ActorCriticAlgorithm(Configurable):
 
     def _prepare_training(self) -> tuple[float, float]:
         """What every `train()` begins with. Returns the critic's and the actor's learning rate."""
+        attach_memory(self._buffer, self.policy.memory)  # the buffer may be a copy, or another model's too
+        env, rows = self._vec_normalize_env, self._stored_rows()
         if not self._offline:  # whoever has filled the buffer, the schedules count its steps
             self._clock.count_in(self._stored_rows(), self.settings["decay_steps"])
         rate = actor_rate = scheduled("learning_rate", self.lr_schedule, self._progress_for(self.lr_schedule))
         if (own := self.actor_learning_rate) is not None:
             actor_rate = scheduled("actor_learning_rate", own, self._progress_for(own))
         elif self._fine_tuning is not None and not self._offline:
-            actor_rate *= self._fine_tuning.pace(self._clock.steps)
-        attach_memory(self._buffer, self.policy.memory)  # the buffer may be a copy, or another model's too
-        env, rows = self._vec_normalize_env, self._stored_rows()
+            actor_rate *= self._fine_tuning.follow(self.policy, self._buffer, env, self._clock.steps, self.ep_info_buffer)
+            self.logger.record("train/actor_pace", self._fine_tuning.pace)
         self.reward_unit = (
             math.sqrt(env.ret_rms.var + env.epsilon) if env is not None and env.norm_reward else 1.0
         )
@@ -328,11 +324,13 @@ class ActorCriticAlgorithm(Configurable):
             self._episodes_terminated += new.terminations
         self._set_learning_rates(rate, actor_rate)
         # A model that has seen about as much keeps its moments, and with them its actions.
-        if (normalizer := self.policy.normalizer) is not None and rows > 2 * normalizer.count:
+        normalizer = self.policy.normalizer if self._offline or self._fine_tuning is None else None
+        if normalizer is not None and rows > 2 * normalizer.count:
             self.policy.set_origin(take(self._buffer.observations, np.zeros(1, int)))
             for observations in stored_observations(self._buffer):
                 normalizer.update(observations, scaled_parts(env))
         return rate, actor_rate
+
 
     @property
     def termination_share(self) -> float:

@@ -26,6 +26,11 @@ def _draw(logits: list[float], uniform: float) -> int:
     return bisect(totals, uniform * totals[-1], hi=len(totals) - 1)
 
 
+def distance(choices: np.ndarray, others: np.ndarray) -> float:
+    """The share of discrete choices that differ, or the mean gap between continuous ones in [-1, 1]."""
+    return float(np.minimum(np.abs(choices - others), 1).mean())
+
+
 class Exploration(NamedTuple):
     """How the next step explores."""
 
@@ -98,15 +103,15 @@ class Explorer:
             noise = self._actions.from_normal(self._noise.draw(slow))
             chosen = self._actions.select(outputs, self._temperature * noise if least else noise, masks)
             if least:
-                self._keep_departure(chosen - self._actions.select(outputs, None, masks), least)
+                self._keep_departure(distance(chosen, self._actions.select(outputs, None, masks)), least)
         if share > 0 or self._held:
             self._explore(chosen, share, repeat, masks)
         return chosen
 
-    def _keep_departure(self, differences: np.ndarray, least: float) -> None:
+    def _keep_departure(self, departure: float, least: float) -> None:
         """A clone of a controller has next to no noise, and would never find out what else works."""
         self._acted_at = self._temperature
-        shortfall = 1 - float(np.minimum(np.abs(differences), 1).mean()) / least
+        shortfall = 1 - departure / least
         self._temperature = min(max(self._temperature * math.exp(0.02 * shortfall), 1.0), 1e4)
 
     def _explore(self, chosen: np.ndarray, share: float, repeat: int, masks: np.ndarray | None) -> None:

@@ -27,11 +27,11 @@ from sb3_vac.common.envs import (
     with_bounds_of,
 )
 from sb3_vac.common.exploration import Exploration
+from sb3_vac.common.fine_tuning import LEAST_DEPARTURE
 from sb3_vac.common.persistence import PersistentAlgorithm
 from sb3_vac.inputs.checks import scheduled
 from sb3_vac.replay.buffer import BFFReplayBuffer
 
-LEAST_DEPARTURE, SLOW = 0.1, 0
 SelfOnline = TypeVar("SelfOnline", bound="OnlineAlgorithm")
 
 
@@ -161,8 +161,7 @@ class OnlineAlgorithm(PersistentAlgorithm):
             self._last_obs, self._step_unstored = None, False
         if reset_num_timesteps or self._last_obs is None:
             self._restart_collection()
-        if not self._stored_rows() and not self.is_untrained("actor"):
-            self.begin_fine_tuning()
+        self._use_what_is_given()
         self._sampler.start_run()
         self._rehearse()
         self._start_run(total_timesteps, reset_num_timesteps)
@@ -175,6 +174,9 @@ class OnlineAlgorithm(PersistentAlgorithm):
         self._heed_masks_in_info()
         warn_if_evaluated_on(self.env, started[1])
         return started
+
+    def _use_what_is_given(self) -> None:
+        """Go on from a trained policy, or from transitions that were put into a new model's buffer."""
 
     def _heed_masks_in_info(self) -> None:
         collector = self._collector
@@ -272,7 +274,7 @@ class OnlineAlgorithm(PersistentAlgorithm):
             share = scheduled("exploration_eps", share, self._progress_for(share), maximum=1)
         self.logger.record("rollout/exploration_rate", share)
         slow = self.settings["slow_noise"] * (1 - self.termination_share)  # lasting noise topples a robot
-        exploration = Exploration(share, self.exploration_repeat, slow * SLOW if fine_tuning else slow, LEAST_DEPARTURE * fine_tuning)
+        exploration = Exploration(share, self.exploration_repeat, slow, LEAST_DEPARTURE * fine_tuning)
         actions = self._collector.act(self._last_obs, exploration, action_noise)  # type: ignore[arg-type]
         self._step_unstored = True
         return actions
@@ -291,7 +293,8 @@ class OnlineAlgorithm(PersistentAlgorithm):
         previous: Any = self._last_obs if normalizer is None else self._last_original_obs
         following = self._collector.store(replay_buffer, previous, buffer_action, outcome, self.num_timesteps)
         seen = self._collector.features if self.history else previous
-        self.policy.observe(seen, len(dones), scaled_parts(normalizer))
+        if self._fine_tuning is None or self._rng.random() < self._fine_tuning.pace:  # it moves the actor too
+            self.policy.observe(seen, len(dones), scaled_parts(normalizer))
         self._last_obs, self._last_original_obs = new_obs, following
         self._clock.steps += len(dones)
         self._step_unstored = False

@@ -69,6 +69,8 @@ class BFFReplayBuffer(Storage):
         wants_dict = cls is BFFReplayBuffer and isinstance(space, spaces.Dict)
         return super().__new__(BFFDictReplayBuffer if wants_dict else cls)
 
+    collected = 0  # while a model is fine-tuned, how many of the newest transitions are its own
+
     def __init__(
         self,
         buffer_size: int,
@@ -194,6 +196,11 @@ class BFFReplayBuffer(Storage):
         """Sample transitions, normalised by `env`. With nothing to borrow, the second state is the next."""
         return self._to_samples(self._draw_slots(batch_size, np.random), env)
 
+    def newest(self, count: int, env: VecNormalize | None, rng: np.random.Generator) -> Batch:
+        """The last `count` transitions, as `draw` gives them."""
+        slots = self.pos * self.n_envs - 1 - np.arange(min(count, self.size() * self.n_envs))
+        return self._gather(slots % (self.buffer_size * self.n_envs), env, rng)
+
     def draw(self, count: int, env: VecNormalize | None = None, rng: Any = np.random) -> Batch:
         """`sample` as NumPy arrays, with all else that an update reads.
 
@@ -226,6 +233,12 @@ class BFFReplayBuffer(Storage):
         if self.sequential:
             slots = (self._cursor + np.arange(count)) % filled
             self._cursor = int(slots[-1]) + 1
+        elif 0 < (new := self.collected) < filled:
+            # Symmetric sampling (Ball et al., 2023): a large log does not drown what has been collected
+            # since, nor a long run a few demonstrations.
+            is_new, uniform = rng.random(count) < min(0.5, 20 * new / filled), rng.random(count)
+            ranks = np.where(is_new, filled - new + uniform * new, uniform * (filled - new)).astype(np.int64)
+            slots = (self.pos * self.n_envs + ranks) % filled
         elif self.recency:  # a row's chance grows in a straight line from the oldest to the newest
             ranks = (np.sqrt(rng.random(count)) * filled).astype(np.int64)
             slots = (self.pos * self.n_envs + ranks) % filled

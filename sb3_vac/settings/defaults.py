@@ -50,19 +50,19 @@ TABLE: dict[str, tuple[Any, Any, Any]] = {
     "pessimism": ("auto", "auto", "auto"),
     "recency": (True, True, False),
     "novelty_coef": (_NOVELTY, _NOVELTY, 0.0),
-    "exploration_eps": (LinearDecay(0.1, 0.0), 0.0, 0.3),
-    "exploration_repeat": (4, 1, 1),
+    "exploration_eps": (0.0, 0.0, 0.3),
+    "exploration_repeat": (1, 1, 1),
     "policy_defaults": (_DISCRETE_NETWORKS, _BOX_NETWORKS, {}),  # under `policy_kwargs`
     # beta="auto" is this over (1 − γ) · reward scale, so the −Q term pays 1% of a reward scale a step.
     "beta_factor": (100.0, 100.0, 100.0),
     # ent_coef="auto" is this many of `ent_coef_unit`. With an entropy target it starts there, and is tuned.
-    "ent_coef_factor": (0.02, 0.01, 0.002),
-    "ent_coef_unit": ("rewards", "returns", "rewards"),
-    "entropy_per_dimension": (None, -0.5, None),
+    "ent_coef_factor": (0.01, 0.01, 0.002),
+    "ent_coef_unit": ("returns", "returns", "rewards"),
+    "entropy_per_dimension": (0.4, -0.5, None),
     "ent_gain_rate": (1e-3, 1e-3, 1e-3),  # the most that an update moves log λ
     "tempered": (False, True, False),  # actor_update="auto" takes `objective.temper`'s weights
     "random_steps": (0, 2000, 0),  # uniformly random ones at first, which go on after updates begin
-    "slow_noise": (0.0, 2 / 3, 0.0),  # the share of the actor's noise that outlasts a step
+    "slow_noise": (2 / 3, 2 / 3, 0.0),  # the share of the actor's noise that outlasts a step
     "cut_at_random": (True, False, True),  # an n-step return ends before a random action, as in Q(λ)
     "goals_end": (True, True, True),  # a hindsight success ends its episode
     "decay_steps": (20_000, 20_000, 20_000),  # see `RunClock`

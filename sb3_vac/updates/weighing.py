@@ -14,6 +14,7 @@ from sb3_vac.settings.resolving import Settings
 
 # Entropy tuning moves log λ by at most the first at each `train()`, and by the second in all.
 _MOST_A_CALL, _MOST_GAIN = 0.1, 7.0
+_MOST_DISCRETE_GAIN = 2.0
 
 
 def is_tuned(settings: Settings) -> bool:
@@ -51,7 +52,7 @@ def beta_and_ent_coef(
     return beta, ent_coef
 
 
-def tuned_log_gain(settings: Settings, log_gain: float, entropy: float, steps: int, dimensions: int) -> float:
+def tuned_log_gain(settings: Settings, log_gain: float, entropy: float, steps: float, dimensions: int) -> float:
     """Entropy tuning: `log_gain` after so many `steps` at this mean `entropy`."""
     if not is_tuned(settings):
         return log_gain
@@ -59,7 +60,9 @@ def tuned_log_gain(settings: Settings, log_gain: float, entropy: float, steps: i
         target = settings["entropy_per_dimension"] * dimensions
     rate = min(settings["ent_gain_rate"] * steps, _MOST_A_CALL)
     shortfall = min(max((target - entropy) / dimensions, -1), 1)
-    return min(max(log_gain + rate * shortfall, -_MOST_GAIN), _MOST_GAIN)
+    # Masks can put the default target of discrete actions out of reach, and λ would then swamp the rewards.
+    most = _MOST_GAIN if settings.kind == "box" or settings["target_entropy"] != "auto" else _MOST_DISCRETE_GAIN
+    return min(max(log_gain + rate * shortfall, -_MOST_GAIN), most)
 
 
 def stable_share(policy: TabularPolicy, batch: Batch, gamma: float, beta_times_step: float) -> float:

@@ -78,8 +78,6 @@ def learn_offline(
     steps = gradient_steps if callback and not model.settings.is_given("learning_rate") else plan.steps
     trainer.train(plan, steps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
     _keep_buffer(model, trainer.buffer)
-    if gradient_steps:
-        model.begin_fine_tuning()
 
 
 def _keep_buffer(model: ActorCriticAlgorithm, buffer: BFFReplayBuffer) -> None:

@@ -1,5 +1,6 @@
 """The origin and the unit of the critic's values on a log, so that those of the rewards do not matter."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -17,7 +18,6 @@ from sb3_vac.policies import TabularPolicy
 
 _LEAST_EQUAL_EPISODES = 20  # to rule out that their length depends on the actions
 _MOST_FITTED_ROWS = 10_000
-POWER = 0.5
 _FLATNESS = 0.01  # what is left of an output layer's random weights
 
 
@@ -81,7 +81,7 @@ def working_in(units: Units, model: ActorCriticAlgorithm, log: Log) -> Iterator[
         rewards = log.rewards - mean + units.origin * _leaks(log, model.gamma)
         shaped = replace(log, rewards=rewards.astype(np.float32))
     if model.is_untrained("critic"):
-        policy.settle_values(units.spread * units.horizon**POWER, units.origin)
+        policy.settle_values(units.spread * math.sqrt(units.horizon), units.origin)
         with th.no_grad():  # random differences between actions would outlast a short run
             for layer in layers:
                 for parameter in layer.parameters():
