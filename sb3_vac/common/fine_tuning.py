@@ -22,6 +22,7 @@ LEAST_DEPARTURE = 0.1  # the mean `distance` of the actions that explore from th
 _PERIOD = 24  # steps between checks
 _PROBE_ROWS = 256
 _WINDOW = 500  # the transitions over which evidence fades
+_PATIENCE = 20_000  # steps after which the critic is trusted without proof, which noisy rewards never give
 _EPISODES = 3
 _LEAST_PACE = 1e-4
 _SPEED = 1e-4  # the `distance` by which the actor may move in a step, at first
@@ -57,7 +58,7 @@ class FineTuning:
     def trust(self) -> float:
         """From 0 to 1, by a lower bound on the share of the predicted advantages that came true."""
         share = (self.agreement - 2 * math.sqrt(self.variance)) / max(self.predicted, 1e-300)
-        return min(max(share / _FULL_TRUST, 0.0), 1.0)
+        return min(max(share / _FULL_TRUST, ((self.checked - self.start) / _PATIENCE) ** 2), 1.0)
 
     @classmethod
     def begin(cls, steps: int, earlier_episodes: Episodes) -> "FineTuning":
@@ -114,6 +115,7 @@ class FineTuning:
         then = values(batch.next_observations, _act(policy, batch.next_observations, batch.next_masks))
         predicted = values(batch.observations, policy.actions.from_stored(batch.actions)) - now
         observed = batch.rewards + batch.discounts * then - now
+        predicted, observed = predicted - predicted.mean(), observed - observed.mean()  # a bias says nothing
         kept = math.exp(-len(now) / _WINDOW)
         self.predicted = kept * self.predicted + float(predicted @ predicted)
         self.agreement = kept * self.agreement + float(predicted @ observed)
