@@ -1,4 +1,4 @@
-"""An example plant: two coupled heaters that have to follow their set points, and the loop that runs them today."""
+"""An example plant: two coupled heaters with set points to follow, and the loop that runs them today."""
 
 from typing import Any
 

@@ -101,7 +101,9 @@ class VAC(OnlineAlgorithm):
     _log_ent_gain = 0.0  # how far entropy tuning has moved log λ
     _progress = (*OnlineAlgorithm._progress, "_log_ent_gain")
 
-    residual_mode: objective.ResidualMode = setting(_check_choice_or_function, choices=objective.RESIDUAL_MODES)
+    residual_mode: objective.ResidualMode = setting(
+        _check_choice_or_function, choices=objective.RESIDUAL_MODES
+    )
     beta: float | Schedule | str = setting(check_schedule_or_auto, positive=True)
     ent_coef: float | Schedule | str = setting(check_schedule_or_auto)
     target_entropy: float | str = setting(check_entropy)
@@ -465,8 +467,8 @@ class VAC(OnlineAlgorithm):
             self.num_timesteps, self._total_timesteps = timesteps
         if self._fine_tuning and self.settings.is_given("learning_rate") and self.actor_learning_rate is None:
             warnings.warn(
-                "While it is fine-tuned, the actor takes only a share of the learning_rate that you gave: see "
-                "train/actor_pace. To set its step size yourself, pass actor_learning_rate.",
+                "While it is fine-tuned, the actor takes only a share of the learning_rate that you gave: "
+                "see train/actor_pace. To set its step size yourself, pass actor_learning_rate.",
                 stacklevel=4,
             )
 

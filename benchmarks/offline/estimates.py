@@ -24,13 +24,13 @@ Run = dict[str, Any]
 
 
 def measure(kinds: list[str] | None, seeds: range) -> list[Run]:
-    from benchmarks.offline.estimate_logs import KINDS
+    from benchmarks.offline import business_logs, estimate_logs
     from sb3_vac.offline import estimate_value
 
-    runs = []
-    for kind in kinds or KINDS:
+    runs, known = [], estimate_logs.KINDS | business_logs.KINDS
+    for kind in kinds or known:
         for seed in seeds:
-            case, start = KINDS[kind](seed), time.process_time()
+            case, start = known[kind](seed), time.process_time()
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # the notes are kept
                 estimate = estimate_value(case.policy, case.log, gamma=case.gamma, seed=seed)

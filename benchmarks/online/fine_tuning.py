@@ -114,9 +114,16 @@ def curve(model: Any, task: Task) -> dict[int, float]:
 def run(name: str, seed: int, scratch: bool = True) -> dict[str, Any]:
     task = TASKS[name]
     random = mean_return(task.env, task.episodes)(_Random(task.env().action_space))
-    result = {"task": name, "seed": seed, "random": round(random, 2), "curve": curve(task.start(task, seed), task)}
+    result = {
+        "task": name,
+        "seed": seed,
+        "random": round(random, 2),
+        "curve": curve(task.start(task, seed), task),
+    }
     if scratch:
-        result["scratch"] = curve(VAC("MlpPolicy", task.env(), gamma=task.gamma, seed=seed, device="cpu"), task)
+        result["scratch"] = curve(
+            VAC("MlpPolicy", task.env(), gamma=task.gamma, seed=seed, device="cpu"), task
+        )
     return result
 
 
@@ -124,7 +131,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(TASKS), default=list(TASKS))
     parser.add_argument("--seeds", nargs="+", type=int, default=list(range(400, 405)))
-    parser.add_argument("--record", type=Path, required=True, help="a file of runs; those in it are not run again")
+    parser.add_argument(
+        "--record", type=Path, required=True, help="a file of runs; those in it are not run again"
+    )
     args = parser.parse_args()
     th.set_num_threads(1)
     done = {(each["task"], each["seed"]) for each in read(args.record)}

@@ -177,7 +177,9 @@ class ActorCriticAlgorithm(Configurable):
         self.policy.to(self.device)
         self.policy.rng = self._rng
         self._check_policy()
-        self.__dict__.setdefault("_as_built", {head: checksum(self.policy, head) for head in ("actor", "critic")})
+        self.__dict__.setdefault(
+            "_as_built", {head: checksum(self.policy, head) for head in ("actor", "critic")}
+        )
         self._collector = self._updater = None
         self._check_backend()
         self._connect()
@@ -186,10 +188,6 @@ class ActorCriticAlgorithm(Configurable):
         is_table = isinstance(self.policy, TabularPolicy)
         entries = self.policy.actions.width if is_table else spaces.flatdim(self.policy.observation_space)
         self._sampler = Sampler(self.policy.observation_space, entries, self._rng)
-
-
-
-
 
     def is_untrained(self, head: str) -> bool:
         """Whether the "actor" or the "critic" still has the weights that it was built with."""
@@ -313,7 +311,9 @@ class ActorCriticAlgorithm(Configurable):
         if (own := self.actor_learning_rate) is not None:
             actor_rate = scheduled("actor_learning_rate", own, self._progress_for(own))
         elif self._fine_tuning is not None and not self._offline:
-            actor_rate *= self._fine_tuning.follow(self.policy, self._buffer, env, self._clock.steps, self.ep_info_buffer)
+            actor_rate *= self._fine_tuning.follow(
+                self.policy, self._buffer, env, self._clock.steps, self.ep_info_buffer
+            )
             self.logger.record("train/actor_pace", self._fine_tuning.pace)
         self.reward_unit = (
             math.sqrt(env.ret_rms.var + env.epsilon) if env is not None and env.norm_reward else 1.0
@@ -330,7 +330,6 @@ class ActorCriticAlgorithm(Configurable):
             for observations in stored_observations(self._buffer):
                 normalizer.update(observations, scaled_parts(env))
         return rate, actor_rate
-
 
     @property
     def termination_share(self) -> float:

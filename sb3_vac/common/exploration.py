@@ -74,7 +74,9 @@ class Explorer:
         self._actions, self._n_envs, self._rng = actions, n_envs, rng
         self._held: dict[int, tuple[np.ndarray, int]] = {}  # env: its action, and the steps left
         self._noise = ColoredNoise((n_envs, actions.noise_width), rng)
-        self._temperature = self._acted_at = 1.0  # multiplies the actor's noise, at the next and the last step
+        self._temperature = self._acted_at = (
+            1.0  # multiplies the actor's noise, at the next and the last step
+        )
         self.random: Sequence[int] = ()  # the envs whose last action was a random one
         one_choice = isinstance(actions, CategoricalActions) and len(actions.sizes) == 1
         self._is_tiny = n_envs == 1 and one_choice and actions.width < 32
@@ -149,7 +151,9 @@ class Explorer:
         counts = sizes[None] if masks is None else np.add.reduceat(masks, firsts, axis=1, dtype=np.int64)
         probs = np.full(len(columns), share) / counts.prod(axis=1, dtype=np.float64)
         if outputs is not None:
-            logits = np.where(True if masks is None else masks, outputs.astype(np.float64) / self._acted_at, -np.inf)
+            logits = np.where(
+                True if masks is None else masks, outputs.astype(np.float64) / self._acted_at, -np.inf
+            )
             totals = np.logaddexp.reduceat(logits, firsts, axis=1)
             probs += (1 - share) * np.exp((np.take_along_axis(logits, columns, axis=1) - totals).sum(axis=1))
         return probs

@@ -66,7 +66,12 @@ class FineTuning:
         return cls(steps, steps, (float(np.mean(returns)), float(np.std(returns))) if returns else None)
 
     def follow(
-        self, policy: VACPolicy, buffer: ReplayBuffer, env: VecNormalize | None, steps: int, episodes: Episodes | None
+        self,
+        policy: VACPolicy,
+        buffer: ReplayBuffer,
+        env: VecNormalize | None,
+        steps: int,
+        episodes: Episodes | None,
     ) -> float:
         """The `pace` of the next updates, given all the `steps` so far."""
         if self.earlier is not None:
@@ -103,7 +108,9 @@ class FineTuning:
             moved = distance(_act(policy, before.observations, before.masks, noise), actions)
             factor = min(max(allowed / max(moved, 1e-9), 0.25), 1.2)
             self.pace = min(max(self.pace * factor, _LEAST_PACE), 1.0) if allowed else 0.0
-        noise = policy.actions.from_normal(policy.rng.standard_normal((_PROBE_ROWS, policy.actions.noise_width)))
+        noise = policy.actions.from_normal(
+            policy.rng.standard_normal((_PROBE_ROWS, policy.actions.noise_width))
+        )
         self._probe = probe, noise, _act(policy, probe.observations, probe.masks, noise)
 
     def _weigh_evidence(self, policy: VACPolicy, batch: Batch) -> None:

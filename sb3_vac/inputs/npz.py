@@ -30,7 +30,9 @@ def read_npz(path: str | os.PathLike[str], max_bytes: int = DEFAULT_MAX_BYTES) -
             with np.load(file, allow_pickle=False) as arrays:
                 return dict(arrays)
         except (*_DAMAGE, MemoryError, OverflowError) as error:
-            raise ValueError(f"{path} is damaged or not an .npz file ({error}). Write it with numpy.savez.") from error
+            raise ValueError(
+                f"{path} is damaged or not an .npz file ({error}). Write it with numpy.savez."
+            ) from error
         except (ValueError, TypeError) as error:
             objects = " Unpickling could run code, so save plain numeric arrays." * ("pickle" in str(error))
             raise ValueError(f"Cannot read {path}: {error}.{objects}") from error

@@ -201,6 +201,8 @@ def migrate(model: Any, weights: Mapping[str, th.Tensor]) -> None:
     if split and (not model._takes_policy_defaults() or "scale_values" in saved["policy_kwargs"]):
         saved["policy_kwargs"] = saved["policy_kwargs"] | split
         saved["_defaulted"].pop("policy_kwargs", None)
+    if saved.get("episodes_seen"):  # its later parts are hashes of ids, from which the ids can be found
+        saved["episodes_seen"] = saved["episodes_seen"].split(":")[0]
     steps = max(model.num_timesteps, saved.pop("_most_rows", 0))
     saved["_clock"] = RunClock(steps, saved.pop("_run_start", 0), saved.pop("_run_progress", 1.0))
 

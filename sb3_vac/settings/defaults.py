@@ -133,7 +133,7 @@ def choose(situation: Situation) -> dict[str, Any]:
     if situation.algorithm != "VAC":
         return dict(BASELINES[kind])
     column = column_of(TABLE, kind)
-    if has_images(situation.observation_space):  # no second sample is unbiased here, and its gradient is dear
+    if has_images(situation.observation_space) or given.get("history"):  # no second sample is unbiased here
         column["bootstrap_grad_weight"] = 0.0
     if situation.uses_hindsight:  # each step is worth several, under other goals
         column |= {"train_freq": 1, "gradient_steps": 1, "batch_size": 128}

@@ -145,7 +145,9 @@ def to_label(cell: Any) -> Label | None:
         return None if not math.isfinite(number) else int(number) if number.is_integer() else number
     if isinstance(cell, bytes):
         decoded = cell.decode(errors="replace")
-        if not decoded.isprintable() or "\ufffd" in decoded or decoded != decoded.strip():  # an id, and no text
+        if (
+            not decoded.isprintable() or "\ufffd" in decoded or decoded != decoded.strip()
+        ):  # an id, and no text
             return f"0x{cell.hex()}"
         cell = decoded
     text = "" if cell is None else unicodedata.normalize("NFC", str(cell)).strip()

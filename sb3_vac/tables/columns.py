@@ -10,9 +10,11 @@ import numpy as np
 
 from sb3_vac.inputs.labels import Label, natural_order, plain, tidy, typed_label
 from sb3_vac.tables import cells
-from sb3_vac.tables.dates import read_times
+from sb3_vac.tables.dates import is_date, read_times
 
 _EMPTY = "the cell is empty. Fill it in, or remove the row"
+
+_AMBIGUOUS = "is ambiguous: the day or the month could come first. Write dates as 2024-01-31"
 
 
 class MissingColumnError(ValueError):
@@ -320,21 +322,57 @@ class Table:
             return series.to_numpy(np.int64)
         if not self.is_text(column):
             return self.numbers(column)
+        best, others = self._readings(column)
+        self.refuse(column, best.isna().to_numpy(), "is not a number, or a date written like the others")
+        for other in others:
+            self.refuse(column, (other.rank() != best.rank()).to_numpy(), _AMBIGUOUS)
+        return best.array.asi8
+
+    def _readings(self, column: str) -> tuple[Any, list[Any]]:
+        """The reading of a column of text as times that fails least, and all that do as well."""
+        import pandas
+
         codes, distinct = self._distinct(column)
         texts = pandas.Series(["" if cell is None else str(cell).strip() for cell in distinct], dtype=object)
-        readings = read_times(texts, texts[codes[0]])
-        best = min(readings, key=lambda times: times.isna().sum())
-        self.refuse(
-            column, best.isna().to_numpy()[codes], "is not a number, or a date written like the others"
-        )
-        for other in readings:
-            if other.isna().sum() == best.isna().sum():
+        readings = read_times(texts, next((texts[code] for code in codes if texts[code]), ""))
+        least = min(times.isna().sum() for times in readings)
+        equal = [
+            times.iloc[codes].reset_index(drop=True) for times in readings if times.isna().sum() == least
+        ]
+        return equal[0], equal[1:]
+
+
+    def is_plain(self, column: str) -> bool:
+        """Whether one column has that name, and its cells hold no lists or dicts."""
+        if column in self._repeated:
+            return False
+        return not any(isinstance(cell, list | dict | np.ndarray) for cell in self.series(column).iloc[:5])
+
+    def holds_dates(self, column: str) -> bool:
+        if not self.is_plain(column) or self.dtype(column).kind in "biufm":
+            return False
+        sample = [cell for cell in self.series(column).iloc[:200].dropna() if cells.to_label(cell) is not None]
+        return bool(sample) and all(map(is_date, sample))
+
+    def days(self, column: str, strict: bool = True) -> np.ndarray:
+        """Dates as days since 1970, with NaN for a blank.
+
+        :param strict: refuse what is no date, or an ambiguous one
+        """
+        import pandas
+
+        if self.dtype(column).kind == "M":
+            dates = pandas.to_datetime(self.series(column), utc=True)
+        else:
+            dates, others = self._readings(column)
+            if strict:
                 self.refuse(
-                    column,
-                    (other.rank().fillna(0) != best.rank().fillna(0)).to_numpy()[codes],
-                    "is ambiguous: the day or the month could come first. Write dates as 2024-01-31",
+                    column, dates.isna().to_numpy() & ~self.empty(column), "is no date like the others"
                 )
-        return best.array.asi8[codes]
+                for other in others:
+                    self.refuse(column, ((other != dates) & dates.notna()).to_numpy(), _AMBIGUOUS)
+        since = (dates - pandas.Timestamp(0, tz="UTC")) / pandas.Timedelta(days=1)
+        return since.to_numpy(float, na_value=np.nan)
 
     def nested(self, column: str, rows: int | None = None) -> list[Any] | None:
         """The cells, or the first `rows` of them, if they hold arrays, dicts or text such as "[1, 2]"."""

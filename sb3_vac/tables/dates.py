@@ -1,8 +1,18 @@
 """Dates and times of day that are written as text."""
 
+import datetime
 import re
 import warnings
 from typing import Any
+
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d\d?[ -][A-Za-z]{3,9}[ -]\d{4}"
+    r"|[A-Za-z]{3,9} \d\d?, \d{4})([ T]\d\d?:\d\d.*)?"
+)
+
+
+def is_date(cell: object) -> bool:
+    return isinstance(cell, datetime.date) or (isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip())))
 
 
 def read_times(texts: Any, example: str) -> list[Any]:

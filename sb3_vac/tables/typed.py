@@ -48,7 +48,7 @@ def read_parquet(path: Path, max_bytes: int) -> Table:
         limits.check_cells(path, sum(chunk.num_values for chunk in chunks), max_bytes)
         # Each distinct text is then held once, however many rows repeat it.
         plain_text = arrow.string(), arrow.large_string(), arrow.binary(), arrow.large_binary()
-        text = {field.name for field in metadata.schema.to_arrow_schema() if field.type in plain_text}
+        text = {field.name for field in parquet.read_schema(path) if field.type in plain_text}
         with parquet.ParquetFile(path, read_dictionary=sorted(text)) as file:
             frame = _with_named_index(file.read().to_pandas(split_blocks=True, self_destruct=True))
     except (arrow.ArrowException, OSError) as error:
@@ -116,7 +116,7 @@ class _Sheet(Table):
 
 
 def _merged_ranges(openpyxl: Any, path: Path, sheet: Any) -> list[tuple[int, int, int, int]]:
-    """Left, top, right and bottom, from 1. openpyxl lists them only after making a cell for all they cover."""
+    """Left, top, right and bottom, from 1. openpyxl would first make a cell for all they cover."""
     with zipfile.ZipFile(path) as archive:
         ranges = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', archive.read(sheet._worksheet_path))
     return [openpyxl.utils.range_boundaries(each.decode()) for each in ranges]

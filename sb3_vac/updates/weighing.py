@@ -52,7 +52,9 @@ def beta_and_ent_coef(
     return beta, ent_coef
 
 
-def tuned_log_gain(settings: Settings, log_gain: float, entropy: float, steps: float, dimensions: int) -> float:
+def tuned_log_gain(
+    settings: Settings, log_gain: float, entropy: float, steps: float, dimensions: int
+) -> float:
     """Entropy tuning: `log_gain` after so many `steps` at this mean `entropy`."""
     if not is_tuned(settings):
         return log_gain
@@ -61,7 +63,9 @@ def tuned_log_gain(settings: Settings, log_gain: float, entropy: float, steps: f
     rate = min(settings["ent_gain_rate"] * steps, _MOST_A_CALL)
     shortfall = min(max((target - entropy) / dimensions, -1), 1)
     # Masks can put the default target of discrete actions out of reach, and λ would then swamp the rewards.
-    most = _MOST_GAIN if settings.kind == "box" or settings["target_entropy"] != "auto" else _MOST_DISCRETE_GAIN
+    most = (
+        _MOST_GAIN if settings.kind == "box" or settings["target_entropy"] != "auto" else _MOST_DISCRETE_GAIN
+    )
     return min(max(log_gain + rate * shortfall, -_MOST_GAIN), most)
 
 

@@ -20,8 +20,8 @@ from sb3_vac.zoo import video
 from sb3_vac.zoo.configs import ConfigError, Entry, Hyperparams
 from sb3_vac.zoo.hyperparams import model_class, read_hyperparameters
 from sb3_vac.zoo.manager import Manager
-from sb3_vac.zoo.saving import swapped
 from sb3_vac.zoo.registry import register_algorithms
+from sb3_vac.zoo.saving import swapped
 
 # command: (the Zoo's script, flags placed before the user's, which therefore override them)
 _SCRIPTS = {

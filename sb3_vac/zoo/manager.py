@@ -1,4 +1,4 @@
-"""The Zoo's `ExperimentManager`, with our algorithms' configs and searches, and with files that stay whole."""
+"""The Zoo's `ExperimentManager`, with our algorithms' configs and searches, and files that stay whole."""
 
 import argparse
 import warnings
@@ -32,7 +32,11 @@ class Manager(ExperimentManager):
     _trial: optuna.Trial | None = None
 
     def read_hyperparameters(self) -> tuple[Hyperparams, Hyperparams]:
-        return hyperparams.read_hyperparameters(self) if self.algo in OWN_ALGOS else super().read_hyperparameters()
+        return (
+            hyperparams.read_hyperparameters(self)
+            if self.algo in OWN_ALGOS
+            else super().read_hyperparameters()
+        )
 
     def _preprocess_hyperparams(self, hyperparams: Hyperparams) -> Any:
         objects = {key: hyperparams.pop(key) for key in _TEXT_ONLY if callable(hyperparams.get(key))}
@@ -64,14 +68,16 @@ class Manager(ExperimentManager):
 
     def _load_pretrained_agent(self, settings: Hyperparams, env: VecEnv) -> BaseAlgorithm:
         if UPDATE_COUNTS & settings.keys() and hasattr(hyperparams.model_class(self.algo), "replay_ratio"):
-            settings = dict.fromkeys(UPDATE_COUNTS) | settings  # the one that is given displaces the saved one
+            settings = (
+                dict.fromkeys(UPDATE_COUNTS) | settings
+            )  # the one that is given displaces the saved one
         model = super()._load_pretrained_agent(settings, env)
         normalizer = model.get_vec_normalize_env()
         if normalizer is None and getattr(model, "learned_with_vec_normalize", False):
             raise ConfigError(
                 f"{self.trained_agent} learned under VecNormalize, and its statistics are not in "
-                f"{Path(self.trained_agent).parent / self.env_name}. Resume it from its run's folder, or pass "
-                "--hyperparams normalize=True to gather new ones."
+                f"{Path(self.trained_agent).parent / self.env_name}. Resume it from its run's folder, or "
+                "pass --hyperparams normalize=True to gather new ones."
             )
         if normalizer is not None:
             normalizer.gamma = getattr(model, "gamma", normalizer.gamma)

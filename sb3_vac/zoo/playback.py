@@ -36,7 +36,9 @@ class Playback:
             print(f"Loading running averages from {self._statistics}")
             normalize = partial(load_statistics, self._statistics, training=False)
         env = self._zoo_create(env_id, stats_path=None, hyperparams=hyperparams, **kwargs)
-        self._env = MaskTracker(normalize_and_stack(env, model_class(self._algo), normalize, hyperparams.get("frame_stack")))
+        self._env = MaskTracker(
+            normalize_and_stack(env, model_class(self._algo), normalize, hyperparams.get("frame_stack"))
+        )
         return self._env
 
     def load(self, algorithm: Any, *args: Any, **kwargs: Any) -> Any:

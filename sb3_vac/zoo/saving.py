@@ -19,7 +19,7 @@ from sb3_vac.zoo.normalization import BEST_STATISTICS
 
 @contextmanager
 def swapped(owner: object, **values: object) -> Iterator[None]:
-    """For a while, `owner` has these attributes. The Zoo's and SB3's methods take such things no other way."""
+    """For a while, `owner` has these attributes. The Zoo's and SB3's methods take them no other way."""
     before = {name: getattr(owner, name) for name in values}
     vars(owner).update(values)
     try:

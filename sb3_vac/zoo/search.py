@@ -136,7 +136,9 @@ def start_with_defaults(trial: optuna.Trial) -> None:
 
 def _describe(name: str, trial: optuna.trial.FrozenTrial) -> str:
     length = trial.user_attrs.get("episode_length")
-    return f"{name} (trial {trial.number}): {trial.value:.6g}" + (f", in episodes of {length:.0f} steps" if length else "")
+    return f"{name} (trial {trial.number}): {trial.value:.6g}" + (
+        f", in episodes of {length:.0f} steps" if length else ""
+    )
 
 
 def verdict(study: optuna.Study) -> str:
@@ -154,9 +156,7 @@ def verdict(study: optuna.Study) -> str:
     )
 
 
-def sample(
-    algo: str, trial: optuna.Trial, n_actions: int, n_envs: int, additional_args: dict
-) -> Hyperparams:
+def sample(algo: str, trial: optuna.Trial, n_actions: int, n_envs: int, additional_args: dict) -> Hyperparams:
     """With `algo` bound, a sampler as the Zoo calls them."""
     notes, params = trial.user_attrs, dict[str, Any]()
     if notes.get("defaults"):

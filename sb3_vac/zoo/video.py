@@ -88,7 +88,9 @@ class _Filmed(VecEnvWrapper):
         return self._after(self.venv.step_wait())
 
     def _after(self, result: Any) -> Any:
-        self._add(np.ascontiguousarray(Image.fromarray(np.asarray(self.venv.render(), np.uint8)).convert("RGB")))
+        self._add(
+            np.ascontiguousarray(Image.fromarray(np.asarray(self.venv.render(), np.uint8)).convert("RGB"))
+        )
         return result
 
 
@@ -105,7 +107,12 @@ def _ffmpeg(path: Path, rate: float) -> Iterator[AddFrame]:
     import imageio.v2 as imageio
     import imageio_ffmpeg
 
-    options: Any = {"format": "FFMPEG", "fps": rate, "codec": _CODECS[path.suffix.lower()], "macro_block_size": 2}
+    options: Any = {
+        "format": "FFMPEG",
+        "fps": rate,
+        "codec": _CODECS[path.suffix.lower()],
+        "macro_block_size": 2,
+    }
     frames = count()
     with imageio.get_writer(path, **options) as writer:
         yield lambda frame: (next(frames), writer.append_data(frame))[1]

@@ -81,7 +81,9 @@ def _parse(path: Path, lines: list[str]) -> tuple[object, Lines]:
     except (ValueError, LookupError, AttributeError, OverflowError) as error:  # such as `!!float 0,5`
         raise ConfigError(f"{path}: {error}.") from None
     entries = [(name.value, entry) for name, entry in _pairs(root)]
-    return data, {(name, key.value): key.start_mark.line + 1 for name, entry in entries for key, _ in _pairs(entry)}
+    return data, {
+        (name, key.value): key.start_mark.line + 1 for name, entry in entries for key, _ in _pairs(entry)
+    }
 
 
 def _prepare(root: Node) -> None:

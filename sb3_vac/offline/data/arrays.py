@@ -173,7 +173,7 @@ def _unzip(name: str, column: Any, space: spaces.Space) -> Any:
 
 def _by_key(name: str, column: Any, keys: set[str]) -> Mapping[str, Any]:
     if isinstance(column, Mapping):
-        if set(column) != keys:
+        if not keys <= set(column):  # the space selects, as among Minari's text parts
             raise ValueError(f"`{name}` has the keys {list(column)}, but the space has {sorted(keys)}.")
         return column
     rows = list(column) if np.iterable(column) else [column]
@@ -193,4 +193,8 @@ def _read_observation_array(name: str, column: Any, space: spaces.Space) -> np.n
         # SB3 makes image spaces channel-first, so logs and spaces come in both orders.
         moved = (np.moveaxis(array, 3, 1), np.moveaxis(array, 1, 3))
         array = next((images for images in moved if images.shape[1:] == shape), array)
-    return _within(name, _with_shape(name, array, shape), space)
+    array = _with_shape(name, array, shape)
+    # Many envs overshoot the bounds that they declare, and `learn()` takes those observations too.
+    return (
+        _cast(name, array, space.dtype) if np.dtype(space.dtype).kind == "f" else _within(name, array, space)
+    )

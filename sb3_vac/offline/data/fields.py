@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from gymnasium import spaces
 
 from sb3_vac.offline.data.arrays import RowError
@@ -24,6 +25,7 @@ NAMES = {
     "next_action_masks": ("next_action_masks",),
     "episode_id": ("episode_id",),
     "time": (),
+    "cluster": (),
 }
 # Names that may also mean something else. They count only where none of the above is there, the first first.
 FALLBACKS = {
@@ -66,6 +68,8 @@ class Unchecked:
     """The rows whose next observation was left empty."""
     lacks_reward: Any = None
     """The rows whose reward was left empty."""
+    groupings: dict[str, np.ndarray] | None = None
+    """Unused columns of ids, whose rows may hang together. None if the user does without clusters."""
     single_steps: bool = False
     """Whether each row is a whole episode, since the user does without ids and nothing flags an end."""
     explain: Callable[[RowError], ValueError] | None = None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.checks import check_integer, check_number
+from sb3_vac.inputs.checks import check_choice, check_integer, check_number
 from sb3_vac.inputs.extras import import_extra
 from sb3_vac.offline.data.arrays import take
 from sb3_vac.offline.data.recoding import as_states
@@ -59,17 +59,28 @@ class Log(Transitions):
         shape = source.observation_shape
         return _shaped(stored, getattr(space, "shape", None) if shape is None else shape)
 
-    def split(self, test_share: float = 0.2, seed: int = 0) -> tuple["Log", "Log"]:
-        """Two logs of whole episodes, the second with `test_share` of them. Both keep the spaces."""
+    def split(self, test_share: float = 0.2, seed: int = 0, by: str = "random") -> tuple["Log", "Log"]:
+        """Two logs of whole episodes, the second with `test_share` of them. Both keep the spaces.
+
+        :param by: "random" keeps clusters whole too. "time" holds out the episodes that began last.
+        """
         if check_number("test_share", test_share, maximum=1) in (0, 1):
             raise ValueError(f"test_share must lie between 0 and 1, not {test_share!r}.")
-        rng, episodes = np.random.default_rng(check_integer("seed", seed, 0)), self._need_episodes()
-        count = int(episodes[-1]) + 1
-        if count < 2:
+        rng, _ = np.random.default_rng(check_integer("seed", seed, 0)), self._need_episodes()
+        check_choice("by", by, ("random", "time"))
+        if by == "time":
+            if (began := self.start_times()) is None:
+                raise ValueError("by='time' needs episodes that begin at different times. Set `time`.")
+            cut = np.quantile(began[self.starts], 1 - test_share, method="higher")
+            held_out = began >= max(cut, began[began > 0].min())
+            return self.take(~held_out), self.take(held_out)
+        units = self.units()
+        if (count := int(units.max()) + 1) < 2:
+            what, remedy = ("episode", "episode_id") if self.clusters is None else ("cluster", "cluster")
             raise ValueError(
-                "The log is one episode, so none can be held out. Set `episode_id` if it has more."
+                f"The log is one {what}, so none can be held out. Set `{remedy}` if it has more."
             )
-        held_out = (rng.permutation(count) < np.clip(round(test_share * count), 1, count - 1))[episodes]
+        held_out = (rng.permutation(count) < np.clip(round(test_share * count), 1, count - 1))[units]
         return self.take(~held_out), self.take(held_out)
 
     def take(self, rows: np.ndarray) -> "Log":

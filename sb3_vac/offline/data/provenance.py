@@ -2,20 +2,20 @@
 
 A model keeps a record of base64 parts, joined by colons. The first has a sorted hash of each episode's
 content, and is all that formats 1 and 2 have. Each further part is one log: for each episode, half the bits
-of a hash of its id and half of that of its content. Saved models hold these, so no hash may ever change.
+of a hash of its place in the source and half of that of its content. Saved models hold these, so no hash may
+ever change.
 
 Content alone can match by chance, and whether it does depends on the outcome. To leave such matches out
-would bias a fresh log. So the log as a whole has to show that it overlaps, and then ids say where.
+would bias a fresh log. So the log as a whole has to show that it overlaps, and then places say where.
+Ids never enter: anyone could try them all against a hash.
 """
 
 from base64 import b64decode, b64encode
-from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc
 
-from sb3_vac.inputs.labels import typed_label
 from sb3_vac.inputs.spaces import arrays
 from sb3_vac.offline.data.log import Log
 
@@ -66,16 +66,11 @@ def _pack(hashes: np.ndarray) -> str:
     return b64encode(np.sort(hashes).astype("<u8").tobytes()).decode()
 
 
-def _name_episodes(log: Log) -> np.ndarray:
-    """32 bits of a hash of each episode's id, or without ids of its place in the source."""
+def _places(log: Log) -> np.ndarray:
+    """32 bits of a hash of each episode's place in the source."""
     assert log.episodes is not None
-    firsts, ids = np.flatnonzero(np.diff(log.episodes, prepend=-1)), log.episode_ids
-    if ids is None:
-        return _mix(_mix(list(log.ids.values())[-1][firsts].astype(np.uint64) + np.uint64(1))) >> _HALF
-    # A file gives "7" where a data frame gives 7.
-    texts = (str(typed_label(str(each))).encode(errors="replace") for each in ids[firsts].tolist())
-    digests = b"".join(blake2b(text, digest_size=4).digest() for text in texts)
-    return np.frombuffer(digests, "<u4").astype(np.uint64)
+    firsts = np.flatnonzero(np.diff(log.episodes, prepend=-1))
+    return _mix(_mix(list(log.ids.values())[-1][firsts].astype(np.uint64) + np.uint64(1))) >> _HALF
 
 
 def remember(record: str | None, log: Log) -> str | None:
@@ -85,7 +80,7 @@ def remember(record: str | None, log: Log) -> str | None:
     contents, *logs = (record or "").split(":")
     known, hashes = _unpack(contents), _hash_episodes(log)
     merged = np.concatenate([known, hashes[~_among(hashes, known)]])
-    named = _pack(_name_episodes(log) << _HALF | hashes >> _HALF)
+    named = _pack(_places(log) << _HALF | hashes >> _HALF)
     return ":".join([_pack(merged), *dict.fromkeys([*logs, named])])
 
 
@@ -95,13 +90,13 @@ def find_overlap(record: str | None, log: Log) -> Overlap:
     if not record:
         return Overlap(np.zeros(len(hashes), bool))
     contents, *logs = record.split(":")
-    names, has_steps = _name_episodes(log), bool(log.continues.any())
-    found = [_by_name(_unpack(part), names, hashes >> _HALF, has_steps) for part in logs]
+    names, has_steps = _places(log), bool(log.continues.any())
+    found = [_by_place(_unpack(part), names, hashes >> _HALF) for part in logs]
     learned = np.any([np.zeros(len(hashes), bool), *(each.learned for each in found)], axis=0)
     if suspected := max((each.suspected for each in found), default=0.0):
         return Overlap(learned, suspected)
 
-    # Episodes may come back under other ids, and old records have none.
+    # Episodes may come back in other places, and old records have none.
     known = _unpack(contents)
     known = known[~_among(known, np.sort(hashes[learned]))]
     if learned.all() or not len(known):
@@ -113,13 +108,8 @@ def find_overlap(record: str | None, log: Log) -> Overlap:
     return Overlap(learned, suspected)
 
 
-def seen_episodes(record: str | None, log: Log) -> np.ndarray:
-    """True for each episode of `log` that the model learned from."""
-    return find_overlap(record, log).learned
-
-
-def _by_name(known: np.ndarray, names: np.ndarray, contents: np.ndarray, has_steps: bool) -> Overlap:
-    """Ids count if their episodes are the same as before. Two logs may well both count from 0."""
+def _by_place(known: np.ndarray, names: np.ndarray, contents: np.ndarray) -> Overlap:
+    """Places count if their episodes are the same as before."""
     shared, none = np.isin(names, known >> _HALF), np.zeros(len(names), bool)
     if not shared.any():
         return Overlap(none)
@@ -129,10 +119,11 @@ def _by_name(known: np.ndarray, names: np.ndarray, contents: np.ndarray, has_ste
     chance, count = float(copies.mean()) / len(known), int(shared.sum())
     if same == 0 or bdtrc(same - 1, count, chance) > _SIGNIFICANCE:
         return Overlap(none)
-    # A later copy of a log may have corrections, and episodes that have gone on.
-    if same == count or (chance < _RARE and (has_steps or same >= 0.9 * count)):
+    if same == count:
         return Overlap(shared)
-    return Overlap(none, same / len(names))
+    # A later copy of a log may have corrections, or rows in between.
+    is_same = np.isin(names << _HALF | contents, known)
+    return Overlap(is_same) if chance < _RARE else Overlap(none, same / len(names))
 
 
 def _by_content(known: np.ndarray, hashes: np.ndarray, outcomes_differ: bool, is_named: bool) -> Overlap:

@@ -1,6 +1,5 @@
 """Encode a checked log for other spaces, or with another log's labels."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +8,9 @@ from gymnasium import spaces
 
 from sb3_vac.inputs.labels import plain
 from sb3_vac.inputs.spaces import is_categorical
+from sb3_vac.inputs.spaces.actions import MixedSpace
 from sb3_vac.offline.data import inference
-from sb3_vac.offline.data.arrays import ROUNDING, as_numbers, read_actions, read_observations
+from sb3_vac.offline.data.arrays import as_numbers, read_actions, read_observations
 from sb3_vac.offline.data.blanks import count_blanks, with_fill
 from sb3_vac.offline.data.masks import action_sizes
 from sb3_vac.offline.data.schema import (
@@ -66,7 +66,8 @@ def recode(
         for part in parts:
             rows = _recode_rows(part, getattr(log, part), own, own_space, wanted, space)
             if side == "actions":
-                changes[part] = read_actions(part, fit_bounds(rows, space, schema), space)
+                changes["action_space"] = widened(space, rows, schema)
+                changes[part] = read_actions(part, rows, changes["action_space"])
             else:
                 changes[part] = read_observations(part, rows, space)
     if variables_of(schema, "observations") or log.schema is None:
@@ -95,7 +96,8 @@ def _with_array_labels(log: Transitions, space: spaces.Space, schema: Schema | N
         return log
     assert log.action_space is not None
     given = label_actions(log.actions, log.schema, log.action_space)
-    actions = read_actions("actions", fit_bounds(number_actions(given, schema, space), space, schema), space)
+    numbers = number_actions(given, schema, space)
+    actions = read_actions("actions", numbers, widened(space, numbers, schema))
     if log.action_masks is not None and not np.array_equal(actions, log.actions):
         raise ValueError("The log's action masks are for other actions than the model's.")
     return replace(
@@ -137,24 +139,24 @@ def _recode_rows(
     return encode(values, wanted, space)
 
 
-def fit_bounds(actions: Any, space: spaces.Space, schema: Schema | None) -> Any:
-    """Clip actions to bounds that are only the range of an earlier log, which a later one may well pass."""
+def widened(space: spaces.Space, actions: Any, schema: Schema | None) -> spaces.Space:
+    """`space` with room for `actions`, if its bounds are only the range of an earlier log."""
     if not (schema and schema["fitted_bounds"] and isinstance(space, spaces.Box)):
-        return actions
+        return space
     rows = as_numbers("actions", actions)
     if rows[0].size != space.low.size:
-        return actions
-    rows = rows.reshape(len(rows), -1)
-    clipped = np.where(
-        getattr(space, "is_choice", False), rows, np.clip(rows, space.low.ravel(), space.high.ravel())
+        return space
+    rows, is_choice = (
+        rows.reshape(len(rows), *space.shape).astype(space.dtype),
+        getattr(space, "is_choice", False),
     )
-    if count := np.count_nonzero((np.abs(clipped - rows) > ROUNDING * np.abs(rows)).any(axis=1)):
-        warnings.warn(
-            f"{count:,} of {len(rows):,} actions lie outside the range of the model's own log, {space}, and "
-            "were clipped to it.",
-            stacklevel=4,
-        )
-    return clipped
+    low = np.where(is_choice, space.low, np.minimum(space.low, rows.min(axis=0)))
+    high = np.where(is_choice, space.high, np.maximum(space.high, rows.max(axis=0)))
+    if (low == space.low).all() and (high == space.high).all():
+        return space
+    if isinstance(space, MixedSpace):
+        return MixedSpace(low, high, space.is_choice, space.dtype)
+    return spaces.Box(low, high, dtype=space.dtype)  # type: ignore[arg-type]
 
 
 def as_states(log: Transitions) -> dict[str, Any]:

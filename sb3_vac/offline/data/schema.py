@@ -20,7 +20,7 @@ from sb3_vac.inputs.checks import check_format_version
 from sb3_vac.inputs.labels import Label, plain, typed_label
 from sb3_vac.inputs.spaces.actions import MixedSpace, own_actions
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 BLANK = "(blank)"
 """The label of blank cells, in a column of labels that had some."""
 Schema = dict[str, Any]
@@ -39,6 +39,8 @@ class Variable(NamedTuple):
     """The value that stands in for a blank. With None, blanks are refused."""
     flagged: bool = False
     """Whether the number is followed by an entry that is 1 where it was blank."""
+    is_date: bool = False
+    """Whether the numbers are days since 1970."""
 
     def blanks(self, values: Any) -> np.ndarray:
         return values < 0 if self.labels else np.isnan(values)

@@ -36,6 +36,10 @@ class Source:
     used: dict[str, list[str]] = field(default_factory=dict)
     ignored: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+    """The notes on which an estimate depends."""
+    unused_dates: dict[str, np.ndarray] = field(default_factory=dict)
+    """The ignored columns that hold dates, in days."""
     ids: dict[str, Any] = field(default_factory=dict)
     """The columns that tell rows apart, by name."""
     positions: np.ndarray | None = None

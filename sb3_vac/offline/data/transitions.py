@@ -36,6 +36,10 @@ class Transitions:
     """(N,) each row's episode, counted from 0. None for shuffled rows without ids."""
     starts: np.ndarray | None = None
     """(N,) bool: the first row of each episode. None for shuffled rows."""
+    clusters: np.ndarray | None = None
+    """(N,) a number for each row's cluster, such as its customer. None if episodes are independent."""
+    times: np.ndarray | None = None
+    """(N,) numbers that sort as the `time` column does."""
     observation_space: spaces.Space | None = None
     action_space: spaces.Space | None = None
     schema: dict[str, Any] | None = None
@@ -54,6 +58,20 @@ class Transitions:
                 raise ValueError("The rows of each episode are shuffled. Set `time` when reading the log.")
             rewards = rewards * gamma ** (np.arange(len(self)) - np.flatnonzero(self.starts)[episodes])
         return np.bincount(episodes, rewards)
+
+    def units(self) -> np.ndarray:
+        """(N,) the independent unit of each row, from 0: its cluster, or else its episode or itself."""
+        if self.clusters is not None:
+            return np.unique(self.clusters, return_inverse=True)[1]
+        return np.arange(len(self)) if self.episodes is None else self.episodes
+
+    def start_times(self) -> np.ndarray | None:
+        """(N,) when each row's episode began, as the share of rows that began before. None if at once."""
+        if self.times is None or self.starts is None:
+            return None
+        began = self.times[self.starts][self.episodes]
+        ordered = np.sort(began)
+        return None if ordered[0] == ordered[-1] else np.searchsorted(ordered, began) / len(began)
 
     def _need_episodes(self) -> np.ndarray:
         if self.episodes is None:

@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from sb3_vac.offline.data.arrays import read_actions
 from sb3_vac.offline.data.fields import NAMES
-from sb3_vac.offline.data.recoding import fit_bounds
+from sb3_vac.offline.data.recoding import widened
 from sb3_vac.offline.data.schema import Schema, Variable, encode, show_labels, variables_of
 from sb3_vac.offline.data.source import take_ids
 from sb3_vac.offline.io.columns import open_table
@@ -84,5 +84,5 @@ def taken_actions(table: Table, schema: Schema | None, space: spaces.Space) -> t
         known = ~np.any([v.blanks(column) for v, column in zip(variables, values, strict=True)], axis=0)
         if known.any():
             rows = encode([column[known] for column in values], variables, space)
-            actions[known] = read_actions("actions", fit_bounds(rows, space, schema), space)
+            actions[known] = read_actions("actions", rows, widened(space, rows, schema))
     return actions, known

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,11 +22,15 @@ from sb3_vac.offline.data.arrays import (
 from sb3_vac.offline.data.fields import Columns, Unchecked
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.masks import action_sizes, check_masks
-from sb3_vac.offline.data.recoding import fit_bounds, number_actions
+from sb3_vac.offline.data.recoding import number_actions, widened
 from sb3_vac.offline.data.schema import Schema, make_schema
 from sb3_vac.offline.io import episodes
+from sb3_vac.offline.io.censoring import find_donors
+from sb3_vac.offline.io.clusters import strongest_grouping
 from sb3_vac.offline.io.order import find_continues, looks_shuffled
-from sb3_vac.offline.io.spurious import describe_jumps, drop_spurious_rows
+from sb3_vac.offline.io.spurious import describe_jumps, drop_spurious_rows, next_is_a_reset
+
+_LEAST_IDS = 5  # fewer are more likely envs that ran side by side
 
 
 def check_log(found: Unchecked, last_rows: str | None, model_schema: Schema | None) -> Log:
@@ -36,7 +39,7 @@ def check_log(found: Unchecked, last_rows: str | None, model_schema: Schema | No
     if found.explain is None and found.action_space is not None:
         found.columns["actions"] = number_actions(found.columns["actions"], model_schema, found.action_space)
     _infer_spaces(found)
-    found.columns["actions"] = fit_bounds(found.columns["actions"], found.action_space, model_schema)  # type: ignore[arg-type]
+    found.action_space = widened(found.action_space, found.columns["actions"], model_schema)  # type: ignore[arg-type]
     rows = {part: _read_part(found, part) for part in found.columns}
     if found.explain is None:
         _keep_given(found)
@@ -47,6 +50,8 @@ def check_log(found: Unchecked, last_rows: str | None, model_schema: Schema | No
     ids = rows.pop("episode_id", None)
     times = rows.pop("time", None)
     order = None if found.single_steps else episodes.arrange(found, ids, times)
+    if times is not None:
+        rows["times"] = times.view(np.int64) if times.dtype.kind in "mM" else times
     if found.breaks is None and not found.single_steps:  # buffers and datasets hold decisions alone
         order = drop_spurious_rows(found, rows, ids, order)
     last = None if ids is None else episodes.last_of_each_id(ids, order)
@@ -59,12 +64,12 @@ def check_log(found: Unchecked, last_rows: str | None, model_schema: Schema | No
     if found.breaks is not None:
         rows["ends"] |= found.breaks
     rows["ends"][-1 if order is None else order[-1]] = True
-    rows["usable"] = np.ones(len(rows["ends"]), bool)
+    rows["has_next"] = np.full(len(rows["ends"]), "next_observations" in rows)
     if found.lacks_reward is not None:
         _check_blank_rewards(found, rows["ends"], order)
     if found.lacks_next is not None:
         refuse_rows("next_observations", found.lacks_next & ~rows["ends"], found.lacks_next, "is empty")
-        rows["usable"] = ~found.lacks_next | rows["terminations"]
+        rows["has_next"] = ~found.lacks_next | rows["terminations"]
     if last is not None:
         rows["last"] = last
     rows["source"] = np.arange(len(rows["ends"]))
@@ -72,6 +77,13 @@ def check_log(found: Unchecked, last_rows: str | None, model_schema: Schema | No
         rows = {part: take(column, order) for part, column in rows.items()}
 
     _link_rows(found, rows)
+    _find_clusters(found, rows, ids)
+    if found.breaks is None and (resets := next_is_a_reset(rows)).any():
+        rows["has_next"] &= ~resets
+        found.source.notes.append(
+            f"In {resets.sum():,} truncated rows the next observation is the next episode's first, as a "
+            "vector env's autoreset gives it. It is not used."
+        )
     if last is not None:
         _note_hidden_clock(found, rows)
     if found.breaks is None and (doubt := describe_jumps(rows)):
@@ -150,11 +162,18 @@ def _read_part(found: Unchecked, part: str) -> Any:
         return read_floats(name, column)
     if part == "behavior_probs":
         probs = read_floats(name, column)
-        refuse_rows(name, (probs <= 0) | (probs > 1), probs, "is not in (0, 1]; pass probabilities, not logs")
+        most = np.inf if isinstance(found.action_space, spaces.Box) else 1  # a density has no limit
+        refuse_rows(
+            name, (probs <= 0) | (probs > most), probs, f"is not in (0, {most}]; pass probabilities, not logs"
+        )
         return probs
     if part.endswith("action_masks"):
         return read_flags(name, column, (int(action_sizes(found.action_space).sum()),))
-    readers: dict[str, Any] = {"episode_id": episodes.read_ids, "time": episodes.read_times}
+    readers: dict[str, Any] = {
+        "episode_id": episodes.read_ids,
+        "cluster": episodes.read_ids,
+        "time": episodes.read_times,
+    }
     return readers.get(part, read_flags)(name, column)
 
 
@@ -233,6 +252,34 @@ def _link_rows(found: Unchecked, rows: Columns) -> None:
         found.source.notes.append("The rows of each episode are shuffled. Set `time` to put them in order.")
 
 
+def _find_clusters(found: Unchecked, rows: Columns, ids: np.ndarray | None) -> None:
+    """Set `clusters`: by the user's column, by an id that episodes share, or by a test of the others."""
+    given, notes, used = rows.pop("cluster", None), found.source.notes, found.source.used
+    if "starts" not in rows or (given is None and found.groupings is None):
+        return
+    starts, firsts = rows["starts"], rows["source"][rows["starts"]]
+    if given is not None:
+        clusters = given[starts]
+        moved = np.zeros(rows["source"].max() + 1, bool)
+        moved[rows["source"]] = given != clusters[rows["episodes"]]
+        refuse_rows(found.name("cluster"), moved, moved, "differs from that of its episode's first row")
+    elif ids is not None and _LEAST_IDS <= len(np.unique(ids[firsts])) < len(firsts):
+        clusters = ids[firsts]
+        notes.append(f"The episodes that share a `{used['episode_id'][0]}` count as one cluster.")
+    else:
+        groupings = {name: column[firsts] for name, column in (found.groupings or {}).items()}
+        if "times" in rows:
+            groupings[used["time"][0]] = rows["times"][starts]
+        if (name := strongest_grouping(np.bincount(rows["episodes"], rows["rewards"]), groupings)) is None:
+            return
+        clusters = groupings[name]
+        notes.append(
+            f"Outcomes with the same `{name}` are alike, so they count as one cluster. Set `cluster` to "
+            "another column, or to False, if that is wrong."
+        )
+    rows["clusters"] = np.unique(clusters, return_inverse=True)[1][rows["episodes"]]
+
+
 def _note_hidden_clock(found: Unchecked, rows: Columns) -> None:
     """An ending that no observation foretells gets blamed on whatever tends to be observed late."""
     ends = np.flatnonzero(rows["terminations"])
@@ -272,34 +319,35 @@ def _warn_about_guessed_order(found: Unchecked, observations: Any, ends: np.ndar
 
 
 def _complete(found: Unchecked, rows: Columns) -> Log:
-    """Take what is missing from the following row, and drop the rows that need one and have none."""
-    missing = [f"next_{part}" for part in ("observations", "action_masks") if part in rows]
-    missing = [part for part in missing if part not in rows]
-    continues, usable = rows["continues"], rows.pop("usable")
-    if missing:
-        usable &= continues | rows["terminations"]
-    kept = np.flatnonzero(usable)
-    if len(kept) < len(usable):
-        wanted = " and ".join(f"`{part}`" for part in missing or ["next_observations"])
-        if not continues.any() and (missing or len(kept) == 0):
+    """Take what is missing from the following row or, where an episode was cut off, from a similar row."""
+    continues, has_next, own = rows["continues"], rows.pop("has_next"), rows.pop("source")
+    following, ended = np.arange(len(own)) + continues, rows["terminations"]
+    found.source.rows = found.source.next_rows = own
+    lacks = {"observations": "next_observations" not in rows}
+    if "action_masks" in rows:
+        lacks["action_masks"] = "next_action_masks" not in rows
+    for part in filter(lacks.__getitem__, lacks):
+        rows[f"next_{part}"] = take(rows[part], following)
+    if lacks["observations"]:
+        found.source.next_rows, has_next = own[following], continues | ended
+    known = has_next & (continues | ended if lacks.get("action_masks") else True)
+    if not known.all():
+        wanted = " and ".join(f"`next_{part}`" for part in lacks if lacks[part]) or "`next_observations`"
+        cut, donors = np.flatnonzero(~known), np.flatnonzero(known & ~ended)
+        if len(donors) == 0:
             raise ValueError(f"The log needs {wanted}, because no row is followed by its next step.")
-        dropped = (
-            f"Dropped {len(usable) - len(kept):,} of {len(usable):,} rows whose next state is unknown, "
-            f"such as the last step of a truncated episode. Pass {wanted} to keep them."
+        following = np.arange(len(own))
+        following[cut] = find_donors(rows["observations"], rows["actions"], cut, donors)
+        rows |= {f"next_{part}": take(rows[f"next_{part}"], following) for part in lacks}
+        found.source.next_rows = found.source.next_rows[following]
+        found.source.notes.append(
+            f"{len(cut):,} of {len(own):,} rows have no next state, as their episodes were cut off. Each "
+            f"takes that of the most similar row that went on. Pass {wanted} if you have them."
         )
-        warnings.warn(dropped, stacklevel=4)
-        if found.explain:
-            found.source.notes.append(dropped)
-    following = {part: take(rows[part.removeprefix("next_")], kept + continues[kept]) for part in missing}
-    rows |= dict.fromkeys(missing)
-    own = found.source.next_rows = found.source.rows = rows.pop("source")
-    if "next_observations" in missing:
-        found.source.next_rows = own[np.arange(len(own)) + continues]
-    log = Log(
+    return Log(
         **rows,
         observation_space=found.observation_space,
         action_space=found.action_space,
         schema=found.schema,
         source=found.source,
     )
-    return replace(log if len(kept) == len(usable) else log.take(kept), **following)

@@ -1,6 +1,7 @@
 """Read a log's parts from a table's columns, and encode them."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,15 @@ from sb3_vac.offline.data.schema import (
     variables_of,
 )
 from sb3_vac.offline.data.source import Source
-from sb3_vac.offline.io.names import SEVERAL, as_list, assign_columns, id_columns, masks_by_label, next_names
+from sb3_vac.offline.io.names import (
+    SEVERAL,
+    as_list,
+    assign_columns,
+    id_columns,
+    is_id,
+    masks_by_label,
+    next_names,
+)
 from sb3_vac.offline.io.variables import as_given, describe, read_variable
 from sb3_vac.tables import Table, limits, plain, read_table
 from sb3_vac.tables.margins import drop_margins
@@ -47,6 +56,7 @@ def open_table(
     labelled = [*categories, *(v.name for v in known if v.labels)]
     text = [*labelled, *(other for name in labelled for other in next_names(name))]
     text += as_list(named.get("episode_id")) or usual_names("episode_id")
+    text += as_list(named.get("cluster"))
     table = read_table(data, names=names, text=text, **options)
     drop_margins(table)
     return table
@@ -81,6 +91,12 @@ def from_table(
         )
     source.positions, source.ids = table.positions(), id_columns(table, used)
     found = Unchecked({}, source, observation_space, action_space)
+    found.groupings = {
+        column: table.series(column).factorize()[0]
+        for column in source.ignored
+        if is_id(column) and table.is_plain(column)
+    }
+    source.unused_dates = {c: table.days(c, strict=False) for c in source.ignored if table.holds_dates(c)}
     observed = _read_observations(table, found, labelled, variables_of(schema, "observations"))
     acted = _read_actions(table, found, labelled, variables_of(schema, "actions"))
     for part in used:
@@ -186,7 +202,9 @@ def _observation_space(table: Table, variables: list[Variable], sides: list[list
             return inference.observation_space_of(name, columns, len(table))
         if plain(name) in usual_names("observations") and all(map(inference.is_whole, columns)):
             return inference.observation_space_of(name, [c.astype(np.int64) for c in columns], len(table))
-    for variable in variables:
+    for variable, cells in zip(variables, sides[0], strict=True):
+        if variable.nested and isinstance(cells[0], Mapping):
+            raise ValueError(f"`{variable.name}` holds dicts, beside other columns. Give each key a column.")
         if len(variable.labels or ()) > _MOST_ONE_HOT:
             raise ValueError(
                 f"`{variable.name}` has {len(variable.labels or ()):,} different labels, past the limit of "
@@ -245,6 +263,8 @@ def _read_other(table: Table, found: Unchecked, part: str, actions: list[Variabl
     columns = found.source.used[part]
     if part == "episode_id":
         _note_totals(table, columns[0])
+        return table.groups(columns[0])
+    if part == "cluster":
         return table.groups(columns[0])
     if part == "time":
         return table.times(columns[0])

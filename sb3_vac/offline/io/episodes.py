@@ -135,9 +135,10 @@ def settle_flags(found: Unchecked, rows: Columns, last: np.ndarray | None, last_
         other = LAST_ROWS[default == "terminated"]
         choice = "" if last_rows else f" Set `last_rows` to {other!r} if that is wrong."
         if not is_plain:
-            found.source.notes.append(
-                f"{ends.sum():,} episodes end {what}. Their last rows were read as {meaning}.{choice}"
-            )
+            note = f"{ends.sum():,} episodes end {what}. Their last rows were read as {meaning}.{choice}"
+            found.source.notes.append(note)
+            if not (last_rows or has_ended or has_dones):
+                found.source.assumptions.append(note)
 
     if has_dones and not (has_ended or has_cut):
         read_as(dones, "terminated", f"with `{found.source.used['dones'][0]}` alone")

@@ -23,12 +23,24 @@ def next_names(name: str) -> list[str]:
     return [f"next_{name}", f"{name}_next", f"next{name}"]
 
 
+def is_id(name: str) -> bool:
+    """Whether a column is called as ids are: `id`, `user_id`, `userId`, `customer`, `store_no`."""
+    endings, nouns = (
+        "id|uuid|key|no|nr|number|code",
+        "customer|client|user|patient|account|store|device|machine",
+    )
+    return bool(
+        re.fullmatch(rf"(.*[_.]|{nouns})?id|.*[_.]({endings})|{nouns}", plain(name))
+        or name[-2:] in ("Id", "ID")
+    )
+
+
 def id_columns(table: Table, used: dict[str, list[str]]) -> dict[str, Any]:
     """What tells the rows apart: the episode's id and the time, or else unused columns such as `user_id`."""
     names = [*used.get("episode_id", []), *used.get("time", [])]
     if not used.get("episode_id"):
         taken = {column for columns in used.values() for column in columns}
-        names += [c for c in table.columns if c not in taken and re.fullmatch(r"(.*[_.])?id", plain(c))]
+        names += [*used.get("cluster", []), *(c for c in table.columns if c not in taken and is_id(c))]
     return {name: table.series(name).array for name in names}
 
 

@@ -44,6 +44,7 @@ def read_log(
     rewards: str | None = None,
     episode_id: str | bool | None = None,
     time: str | bool | None = None,
+    cluster: str | bool | None = None,
     terminations: str | None = None,
     truncations: str | None = None,
     next_observations: str | Sequence[str] | None = None,
@@ -57,6 +58,7 @@ def read_log(
     decimal: str | None = None,
     sheet: str | None = None,
     max_bytes: int = DEFAULT_MAX_BYTES,
+    allow_pickle: bool = False,
     verbose: bool | None = None,
 ) -> Log:
     """Read and check logged transitions, one row for each step, leaving `data` unchanged.
@@ -67,15 +69,17 @@ def read_log(
     A table's blank observations are filled in, with a flag that the policy sees.
 
     :param data: the path of a CSV or TSV file (gzipped too), Parquet, Excel, D4RL's HDF5 or an .npz; a data
-        frame; a mapping of arrays; a Minari dataset; a `Log`; an SB3 replay buffer, or the path of a saved
-        one (.pkl; a pickle runs code, so open only those you trust)
+        frame; a mapping of arrays; a Minari dataset; a `Log`; an SB3 replay buffer
     :param observation_space: inferred if None
     :param action_space: inferred if None
     :param episode_id: numbers or text. Rows of different episodes may be interleaved. With False, and no
         flags, each row is a whole episode.
-    :param time: steps or dates, by which the rows of each episode are sorted
+    :param time: steps or dates, by which the rows of each episode are sorted. Estimates allow for changes in
+        it.
+    :param cluster: what episodes that are not independent share, such as a customer. None takes an
+        `episode_id` that episodes share, or else an unused id or the time, if its outcomes hang together.
     :param next_observations: without them each row takes the following row's observation, and the last row
-        of an episode that was cut short is dropped with a warning
+        of an episode that was cut short takes the next observation of the most similar row
     :param categories: observation or action columns whose numbers are names, not quantities
     :param last_rows: "terminated" or "truncated": how an episode ended if no flag says so. The default is
         "truncated" if the log has a flag for terminations, and "terminated" if it has none.
@@ -85,6 +89,7 @@ def read_log(
     :param decimal: "." or ","; detected if None
     :param sheet: of an Excel file; the one with the log's columns if None
     :param max_bytes: limit on the unpacked file, and on its cells at 8 bytes each
+    :param allow_pickle: also open a saved replay buffer (.pkl). That runs any code in the file.
     :param verbose: print `Log.summary()`. None prints it if anything had to be inferred.
     :raises ValueError: naming the column and the file's line, or the array and its row (from 0)
     """
@@ -94,6 +99,7 @@ def read_log(
         "rewards": rewards,
         "episode_id": episode_id,
         "time": time,
+        "cluster": cluster,
         "terminations": terminations,
         "truncations": truncations,
         "next_observations": next_observations,
@@ -123,10 +129,16 @@ def read_log(
 
     found = None
     try:
+        path = find_file(data, allow_pickle) if isinstance(data, str | os.PathLike) else None
+        if path is not None:
+            data = load_arrays(path, max_bytes) if array_format(path) else path
         found = _open(
             data, chosen, as_list(categories), layout, max_bytes, observation_space, action_space, schema
         )
-        without_ids = {**(schema or {}).get("reading", {}), **chosen}.get("episode_id") is False
+        found.source.name = found.source.name if path is None else str(path)
+        settled = {**(schema or {}).get("reading", {}), **chosen}
+        found.groupings = None if settled.get("cluster") is False else found.groupings or {}
+        without_ids = settled.get("episode_id") is False
         found.single_steps = without_ids and not found.columns.keys() & _ENDS
         log = check_log(found, _settle_last_rows(found, last_rows, schema), schema)
     except RowError as error:
@@ -199,19 +211,18 @@ def _open(
     action_space: spaces.Space | None,
     schema: Schema | None,
 ) -> Unchecked:
-    path = find_file(data) if isinstance(data, str | os.PathLike) else None
-    if path is not None:
-        data = load_arrays(path, max_bytes) if array_format(path) else path
     if isinstance(data, Mapping) and _is_table(data, chosen, categories, schema):
         data = _as_frame(data)
-    if data is path is not None or is_frame(data):
+    if isinstance(data, os.PathLike) or is_frame(data):
         table = open_table(data, chosen, categories, schema, max_bytes=max_bytes, **layout)
         found = from_table(table, chosen, categories, observation_space, action_space, schema)
     else:
         for option in [*layout, *(["categories"] if categories else [])]:
             raise ValueError(f"`{option}` applies to tables, and this log is arrays. Leave it out.")
         if isinstance(data, Log):  # made by hand
-            found = from_arrays({part: getattr(data, part, None) for part in NAMES}, {})
+            found = from_arrays(
+                {part: getattr(data, part, None) for part in NAMES} | {"cluster": data.clusters}, {}
+            )
             found.breaks = ~data.continues
         else:
             found = from_arrays(data, chosen)
@@ -220,8 +231,6 @@ def _open(
             found.observation_space = observation_space
         if action_space is not None:
             found.action_space = action_space
-    if path is not None:
-        found.source.name = str(path)
     return found
 
 

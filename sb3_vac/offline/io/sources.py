@@ -17,7 +17,7 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
 from sb3_vac.inputs.extras import import_extra
-from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES, read_npz
+from sb3_vac.inputs.npz import read_npz
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.inputs.spaces.actions import flat_actions
 from sb3_vac.offline.data.arrays import ROUNDING, refuse_rows
@@ -33,8 +33,6 @@ _D4RL_EXTRAS = ("infos", "metadata")
 
 def read_columns(data: Any) -> tuple[Columns, np.ndarray | None]:
     """Return unchecked columns and, if the source knows them, the rows that the next row does not follow."""
-    if isinstance(data, str | os.PathLike):
-        data = load_arrays(find_file(data), DEFAULT_MAX_BYTES)
     if isinstance(data, ReplayBuffer):
         return _from_buffer(data)
     if hasattr(data, "iterate_episodes"):
@@ -65,10 +63,16 @@ def from_arrays(data: Any, chosen: dict[str, Any]) -> Unchecked:
             found.columns[part] = {**found.columns.get(part, {}), inner[0]: column} if inner else column
     _warn_of_unused([key for key in found.source.ignored if re.split(r"[/.]", key)[0] not in _D4RL_EXTRAS])
     if breaks is not None:  # these sources have spaces of their own
-        found.observation_space, found.action_space = (
-            flatten_space(data.observation_space),
-            flat_actions(data.action_space),
-        )
+        space = data.observation_space
+        if isinstance(space, spaces.Dict):  # no network takes text
+            texts = [key for key, part in space.items() if isinstance(part, spaces.Text)]
+            space = (
+                spaces.Dict([(key, part) for key, part in space.items() if key not in texts])
+                if texts
+                else space
+            )
+            found.source.ignored += [f"observations/{key}" for key in texts]
+        found.observation_space, found.action_space = flatten_space(space), flat_actions(data.action_space)
         found.source.name = "a replay buffer" if isinstance(data, ReplayBuffer) else "a Minari dataset"
     return found
 
@@ -115,7 +119,7 @@ def _warn_of_unused(keys: list[str]) -> None:
 # ---- files
 
 
-def find_file(name: str | os.PathLike[str]) -> Path:
+def find_file(name: str | os.PathLike[str], allow_pickle: bool) -> Path:
     # Both np.savez and save_replay_buffer add their suffix to the name that they are given.
     path = Path(name).expanduser()
     candidates = [path] if path.is_file() else [Path(f"{path}{suffix}") for suffix in (".npz", ".pkl")]
@@ -131,6 +135,11 @@ def find_file(name: str | os.PathLike[str]) -> Path:
         )
     if len(found) > 1:
         raise ValueError(f"Both {found[0]} and {found[1]} exist. Give the full name of one.")
+    if array_format(found[0]) == "pickle" and not allow_pickle:
+        raise ValueError(
+            f"{found[0]} is a pickle, and to open it runs any code in it. If you trust it, set "
+            "`allow_pickle`."
+        )
     return found[0]
 
 
@@ -163,9 +172,11 @@ def _read_hdf5(path: Path, max_bytes: int) -> Columns:
     h5py = import_extra("h5py", "offline", "Reading HDF5")
     datasets = {}
 
-    def collect(name: str, item: Any) -> None:  # links to other files are not visited
-        if isinstance(item, h5py.Dataset) and name.split("/")[0] not in _D4RL_EXTRAS and item.shape:
-            if item.is_virtual or item.external:
+    def collect(name: str, link: Any) -> None:  # by link, since an array may have several names
+        if name.split("/")[0] in _D4RL_EXTRAS or isinstance(link, h5py.ExternalLink):
+            return
+        if isinstance(item := file.get(name), h5py.Dataset) and item.shape:
+            if item.is_virtual or item.external or item.file != file:
                 raise ValueError(f"{path} keeps `{name}` in another file. Save the arrays in one file.")
             datasets[name] = item
 
@@ -173,7 +184,7 @@ def _read_hdf5(path: Path, max_bytes: int) -> Columns:
         with h5py.File(path, "r") as file:
             if "episode_0" in file:
                 raise ValueError(f"{path} is Minari's. Pass `minari.load_dataset(dataset_id)` in Python.")
-            file.visititems(collect)
+            file.visititems_links(collect)
             size = sum(math.prod(item.shape) * item.dtype.itemsize for item in datasets.values())
             limits.check_size(path, size, max_bytes)
             return {

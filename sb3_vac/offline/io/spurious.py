@@ -9,6 +9,7 @@ import numpy as np
 from sb3_vac.inputs.spaces import arrays
 from sb3_vac.offline.data.fields import Columns, Unchecked
 from sb3_vac.offline.io.order import equal_rows
+from sb3_vac.replay.revisits import hash_rows
 
 _FLAGS = ("terminations", "truncations", "dones")
 _NEARLY_ALL = 0.9
@@ -159,6 +160,11 @@ def _autoreset_rows(
                 "vector envs do (autoreset). They are no decisions, and were left out."
             )
             return resets
+        if following is not None and len(inside) >= 10:
+            tell(
+                "Every episode begins with an unpaid row at the state in which the last one ended. If those "
+                "rows only reset the env (Gymnasium's autoreset), remove them: they now count as decisions."
+            )
         break
     return np.zeros(len(index), bool)
 
@@ -185,6 +191,12 @@ def _start_anew(rows: Columns, index: np.ndarray, resets: np.ndarray, ended: np.
     starts_there, arrives_there = ((side == first[0]).all(axis=1).mean() for side in (before, after))
     if len(suspects) >= 5 and arrives_there > 0.75 + starts_there:
         return True
+    # The same decision elsewhere is often paid or final, and these never are.
+    twins = hash_rows([_vectors(rows["observations"], index), rows["actions"][index]])
+    elsewhere = ~resets & np.isin(twins, twins[resets])
+    idle_share = ((rows["rewards"][index] == 0) & ~ended)[elsewhere].mean() if elsewhere.sum() >= 20 else 1.0
+    if has_next and idle_share < 0.5 and np.isin(twins[resets], twins[elsewhere]).sum() >= 20:
+        return True
     # Nothing else is ever done in a terminal state.
     acted_in, left = ({row.tobytes() for row in side} for side in (np.vstack([first[0], usual[0]]), before))
     if has_next and not starts_there and len(left) <= len(suspects) / 10 and not left & acted_in:
@@ -199,6 +211,24 @@ def _step_sizes(steps: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """In units of each entry's usual change. Entries that seldom change do not count."""
     units = np.median(np.abs(_spread(usual)), axis=0)
     return np.linalg.norm(steps[:, units > 0] / units[units > 0], axis=1)
+
+
+def next_is_a_reset(rows: Columns) -> np.ndarray:
+    """The truncated rows that leap to the next episode's first observation, if nearly all of them do."""
+    found, cut = np.zeros(len(rows["rewards"]), bool), np.flatnonzero(rows["truncations"][:-1])
+    usual = _spread(np.flatnonzero(rows["continues"]))
+    if "next_observations" not in rows or len(cut) < 3 or len(usual) == 0:
+        return found
+    if not equal_rows(rows["next_observations"], cut, rows["observations"], cut + 1).all():
+        return found
+    leaps, steps = (
+        _vectors(rows["next_observations"], each) - _vectors(rows["observations"], each)
+        for each in (cut, usual)
+    )
+    # One long run that was cut into pieces goes on from the same state too, but by ordinary steps.
+    if np.median(_step_sizes(leaps, steps)) > 2 * np.quantile(_step_sizes(steps, steps), 0.9):
+        found = rows["truncations"].copy()
+    return found
 
 
 # ---- resets without a flag

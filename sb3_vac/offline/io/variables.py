@@ -20,6 +20,8 @@ def describe(
 ) -> Variable:
     if not is_category and table.nested(column, rows=1) is not None:
         return Variable(column, nested=True)
+    if not (is_category or is_action) and table.holds_dates(column):
+        return Variable(column, is_date=True)
     # The policy answers in the table's words, so a few offers such as "$5" and "$10" stay as they are.
     is_offer = is_action and table.has_units(column) and table.series(column).nunique() <= _MOST_NAMED_AMOUNTS
     if not (is_category or is_offer or table.is_text(column)):
@@ -56,6 +58,10 @@ def read_variable(table: Table, column: str, variable: Variable, blanks: bool | 
     :param blanks: whether to allow them. None does if the variable has a value for them.
     """
     blanks = variable.fill is not None if blanks is None else blanks
+    if variable.is_date:
+        days = table.days(column)
+        table.refuse(column, np.isnan(days) & (not blanks), "is empty")
+        return days
     if variable.labels is None:
         nested = table.nested(column) if variable.nested else None
         return nested or table.numbers(column, widen=False, blanks=blanks and not variable.nested)
@@ -70,6 +76,8 @@ def as_given(table: Table, column: str, variable: Variable, values: Any) -> Cell
     """Values from `read_variable` with their labels, and whole numbers as such."""
     if variable.nested:
         return Cells(np.fromiter(values, object, len(values)))
+    if variable.is_date:
+        return Cells(table.series(column).to_numpy())
     dtype = table.dtype(column)
     keeps_dtype = isinstance(dtype, np.dtype) and dtype.kind in "biu" and not variable.labels
     if keeps_dtype and not np.isnan(values).any() and (values == (cast := values.astype(dtype))).all():

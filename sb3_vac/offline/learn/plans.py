@@ -99,7 +99,9 @@ class Trainer:
             if plan.strictness:
                 log = restrict_table(model, log, plan.strictness)
             if plan.action_values:
-                _fix_actor(model.policy, np.array(plan.action_values) / (settings["ent_coef_factor"] * spread))
+                _fix_actor(
+                    model.policy, np.array(plan.action_values) / (settings["ent_coef_factor"] * spread)
+                )
                 settings["actor_learning_rate"] = 0.0
             if log is not self.log:
                 self.buffer.fill(self._rows(log))

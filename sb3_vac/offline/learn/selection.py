@@ -96,7 +96,10 @@ def _can_spare_episodes(trainer: Trainer) -> bool:
         return False
     if log.starts is None or (model.gamma == 1 and not log.terminations.any()):
         return False
-    return bool(log.starts.sum() >= max(_LEAST_EPISODES, _EPISODES_A_STEP * trainer.units.horizon))
+    return bool(
+        log.units().max() >= 2 * _FOLDS
+        and log.starts.sum() >= max(_LEAST_EPISODES, _EPISODES_A_STEP * trainer.units.horizon)
+    )
 
 
 class Outcome(NamedTuple):
@@ -115,12 +118,14 @@ class Trials:
         assert log.episodes is not None
         self._trainer = trainer
         self._single, count, seed = bool(log.terminations.all()), int(log.episodes[-1]) + 1, model.seed or 0
-        folds = (np.random.default_rng(seed).permutation(count) % _FOLDS)[log.episodes]
+        units = log.units()
+        folds = (np.random.default_rng(seed).permutation(units.max() + 1) % _FOLDS)[units]
         # Single decisions train quickly, and one evaluator of the whole log serves all their folds.
         used = min(_FOLDS * _MOST_SET_ASIDE // count, most_steps // _LEAST_STEPS, _FOLDS) * self._single
         self._set_aside = [folds == fold for fold in range(max(used, 1))]
         self._evaluator = Evaluator(log if self._single else log.take(folds == 0), model.gamma, seed)
-        self.episodes = len(np.unique(log.episodes[folds < len(self._set_aside)]))
+        self._units = np.concatenate([units[rows & log.starts] for rows in self._set_aside])
+        self.episodes = len(self._units)
 
     def outcome(self, plan: Plan) -> Outcome:
         models = (self._trainer.try_out(plan, ~rows) for rows in self._set_aside)
@@ -134,7 +139,8 @@ class Trials:
         if rival.unsupported < holder.unsupported and self._single:
             return math.inf
         gains = rival.episodes - holder.episodes
-        error = math.sqrt(gains.var() / len(gains) + rival.error**2 + holder.error**2)
+        errors = np.bincount(self._units, gains - gains.mean()) / len(gains)
+        error = math.sqrt(errors @ errors + rival.error**2 + holder.error**2)
         return float(gains.mean()) / max(error, 1e-6 * self._trainer.units.spread)
 
     def best_fixed_action(self) -> tuple[tuple[float, ...], Outcome] | None:

@@ -69,11 +69,11 @@ def working_in(units: Units, model: ActorCriticAlgorithm, log: Log) -> Iterator[
     """
     policy = model.policy
     layers = [layer for critic in policy.critics if (layer := output_layer(critic)) is not None]
-    if policy.formulation == "v" or not (layers or isinstance(policy, TabularPolicy)):
+    if policy.formulation == "v":
         yield log
         return
     shaped, potentials = log, None
-    if units.fixed_length:
+    if units.fixed_length and (layers or isinstance(policy, TabularPolicy)):
         # No action changes how often the mean reward is still to be paid, and that would dwarf all that
         # one does change. Potential-based shaping takes it out, and leaves the best policy as it is.
         mean, left = log.rewards.mean(dtype=float), np.cumsum(model.gamma ** np.arange(units.fixed_length))
@@ -83,8 +83,9 @@ def working_in(units: Units, model: ActorCriticAlgorithm, log: Log) -> Iterator[
     if model.is_untrained("critic"):
         policy.settle_values(units.spread * math.sqrt(units.horizon), units.origin)
         with th.no_grad():  # random differences between actions would outlast a short run
-            for layer in layers:
-                for parameter in layer.parameters():
+            for critic in policy.critics:
+                linear = [each for each in critic.modules() if isinstance(each, nn.Linear)]
+                for parameter in linear[-1].parameters() if linear else ():
                     parameter.mul_(_FLATNESS)
     else:
         if policy.reward_scale > 1e-12:  # weights that were put in by hand come without a unit

@@ -8,11 +8,13 @@ import numpy as np
 from sb3_vac.inputs.spaces import Categories
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.models.counts import States
-from sb3_vac.offline.models.crossfit import CrossFitted, classifiers, folds_of, regress, splits
-from sb3_vac.offline.models.features import Features, action_features
+from sb3_vac.offline.models.crossfit import CrossFitted, boost, classifiers, folds_of, regress, splits
+from sb3_vac.offline.models.features import Features, action_features, with_time
 from sb3_vac.replay.revisits import hash_rows
 
 _PERIODS = 10
+_MOST_BOOSTED, _RULE = 2, 0.6  # dimensions; and the share of the error below which it was the model's own
+_REACH = 10.0
 _PRIOR_ROWS = 2.0  # of the whole log's shares, added to each state's counts
 
 
@@ -157,11 +159,15 @@ class _Classifier(_Candidate):
 
 
 def _periods(log: Log) -> np.ndarray | None:
-    """The tenth of the log in which each row lies, if the order of its single decisions may be that of time.
+    """The tenth of the log's time in which each row lies: by `time`, or by the order of single decisions.
 
     The order of a table that is sorted by action or by reward gives these away, and explains nothing.
     """
-    if log.continues.any() or len(log) < 20 * _PERIODS:
+    if len(log) < 20 * _PERIODS:
+        return None
+    if (began := log.start_times()) is not None:
+        return (began * _PERIODS).astype(np.int64)
+    if log.continues.any():
         return None
     for column in (log.actions, log.rewards[:, None]):
         changes = (column[1:] != column[:-1]).any(axis=1).sum()
@@ -178,9 +184,9 @@ def _varies_by(groups: np.ndarray, taken: np.ndarray, size: int) -> bool:
     from scipy.special import chdtrc
 
     counts = np.bincount(groups * size + taken, minlength=_PERIODS * size).reshape(-1, size)
-    counts = counts[:, counts.any(axis=0)]
+    counts = counts[counts.any(axis=1)][:, counts.any(axis=0)]
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / len(taken)
-    freedom = (_PERIODS - 1) * (counts.shape[1] - 1)
+    freedom = (len(counts) - 1) * (counts.shape[1] - 1)
     return freedom > 0 and bool(chdtrc(freedom, np.sum((counts - expected) ** 2 / expected)) < 1e-3)
 
 
@@ -191,14 +197,37 @@ class BoxBehavior:
     """(N, dimensions)."""
     distances: np.ndarray
     """(N, dimensions) the expected distance of an action from its mean."""
+    errors: np.ndarray
+    """(N, dimensions) the logged actions less their means, in those distances."""
+    follows_a_rule: np.ndarray
+    """(dimensions,) whether those errors are mostly the fitted model's own, and no variation."""
 
     def __init__(self, log: Log, seed: int = 0) -> None:
-        x, folds = Features(log)(log.observations), folds_of(log, seed)
+        x, folds = with_time(Features(log)(log.observations), log), folds_of(log, seed)
         taken = action_features(log.actions, log.action_space)
         targets = taken[:, 0] if taken.shape[1] == 1 else taken
-        means = regress(x, targets, folds, seed).predict(x)
-        self.distances = regress(x, np.abs(targets - means), folds, seed).predict(x).reshape(taken.shape)
-        self.means = means.reshape(taken.shape)
+        self.means = regress(x, targets, folds, seed).predict(x).reshape(taken.shape)
+        left, self.follows_a_rule = taken - self.means, np.zeros(taken.shape[1], bool)
+        for i in range(
+            min(taken.shape[1], _MOST_BOOSTED)
+        ):  # chance would leave nothing for more trees to find
+            self.means[:, i] += boost(np.column_stack([x, self.means[:, i]]), left[:, i], folds, seed)
+            self.follows_a_rule[i] = np.var(taken[:, i] - self.means[:, i]) < _RULE * np.var(left[:, i])
+        sizes = np.abs(taken - self.means)
+        distances = regress(x, sizes.reshape(targets.shape), folds, seed).predict(x).reshape(taken.shape)
+        self.distances = np.maximum(distances, 0.3 * sizes.mean(axis=0) + 1e-9)
+        self.errors = (taken - self.means) / self.distances
+
+    def densities(self) -> np.ndarray:
+        """(N,) of the logged actions, if the dimensions' errors are independent and alike everywhere."""
+        from scipy.ndimage import gaussian_filter1d
+
+        densities = 1 / self.distances.prod(axis=1)
+        for errors in np.clip(self.errors, -_REACH, _REACH).T:
+            counts, edges = np.histogram(errors, 400, (-_REACH, _REACH), density=True)
+            smooth = gaussian_filter1d(counts, 1.3 * len(errors) ** -0.2 / (edges[1] - edges[0]))
+            densities = densities * np.interp(errors, (edges[1:] + edges[:-1]) / 2, smooth)
+        return densities
 
 
 def in_each_dimension(reduce: np.ufunc, rows: np.ndarray, actions: Any) -> np.ndarray:

@@ -12,6 +12,9 @@ from scipy.optimize import nnls
 
 from sb3_vac.offline.data.log import Log
 
+# A poor fit shows in its error on the held-out rows. `catch_warnings` is not safe among threads.
+warnings.filterwarnings("ignore", "lbfgs failed to converge", module="sklearn.linear_model")
+
 _MOST_ROWS = 20_000  # that one model is fitted to
 _LEAST_FOR_TREES = 100
 _MOST_INTERACTIONS, _MOST_SPLINES = 400, 50
@@ -20,10 +23,10 @@ _MOST_BOOSTED_CLASSES = 6  # boosting grows a tree for each class
 
 
 def folds_of(log: Log, seed: int) -> np.ndarray:
-    """Each row's fold, from 0. An episode's rows share one."""
-    groups = np.arange(len(log)) if log.episodes is None else log.episodes
+    """Each row's fold, from 0. The rows of an episode or a cluster share one."""
+    groups = log.units()
     count = 5 if len(log) <= 2000 else 3
-    return (np.random.default_rng(seed).permutation(groups[-1] + 1) % count)[groups]
+    return (np.random.default_rng(seed).permutation(groups.max() + 1) % count)[groups]
 
 
 def splits(folds: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -45,13 +48,13 @@ class CrossFitted:
             if len(rows) > _MOST_ROWS:
                 rows = np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
             model = clone(estimator)
+            if getattr(model, "early_stopping", False) and len(rows) < _LEAST_FOR_TREES / 2:
+                model.set_params(early_stopping=False)  # a fold may be tiny beside one long episode
             if is_classifier(model):
                 if getattr(model, "early_stopping", False):  # its stratified split needs two of each class
                     rows = np.append(rows, rows[np.bincount(y[rows])[y[rows]] == 1])
                 model = model if np.ptp(y[rows]) else DummyClassifier()
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # a poor fit shows in its error on the held-out rows
-                self._models.append((model.fit(x[rows], y[rows]), own))
+            self._models.append((model.fit(x[rows], y[rows]), own))
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         """(N, outputs) for a matrix with a row for each of the log's."""
@@ -135,6 +138,15 @@ def _boosting(seed: int) -> dict[str, Any]:
     stopping = {"early_stopping": True, "validation_fraction": 0.15, "n_iter_no_change": 4}
     sizes = {"learning_rate": 0.2, "max_iter": 60, "max_leaf_nodes": 10, "max_bins": 127}
     return {"random_state": seed % 2**32, **stopping, **sizes}
+
+
+def boost(x: np.ndarray, y: np.ndarray, folds: np.ndarray, seed: int) -> np.ndarray:
+    """Held-out predictions of one column by many deep trees, which find what `regress` has left."""
+    from sklearn.dummy import DummyRegressor
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    trees = HistGradientBoostingRegressor(**_boosting(seed) | {"max_iter": 100, "max_leaf_nodes": 31})
+    return Stack([DummyRegressor(), *[trees] * (len(x) >= _LEAST_FOR_TREES)], x, y, folds).predict(x)
 
 
 def _with_interactions(x: np.ndarray, choices: int) -> np.ndarray:

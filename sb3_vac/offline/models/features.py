@@ -82,3 +82,9 @@ def action_features(actions: np.ndarray, space: spaces.Space | None) -> np.ndarr
         return np.hstack([choices, action_features(actions[:, ~space.is_choice], space.amounts)])
     low, high = space.low.ravel().astype(float), space.high.ravel().astype(float)
     return ((2 * actions - low - high) / np.where(high > low, high - low, 1)).astype(np.float32)
+
+
+def with_time(x: np.ndarray, log: Log) -> np.ndarray:
+    """`x` with a column for when each row's episode began, if that differs."""
+    began = log.start_times()
+    return x if began is None else np.column_stack([x, (began - 0.5) * 12**0.5]).astype(np.float32)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+import torch as th
 from gymnasium import spaces
 
-from sb3_vac.inputs.spaces import Observations, map_observations, parts_of
+from sb3_vac.inputs.spaces import CATEGORICAL, Observations, map_observations, parts_of
 from sb3_vac.inputs.spaces.actions import action_rows, is_nested
 from sb3_vac.offline.data.arrays import RowError, read_actions
 from sb3_vac.offline.data.log import Log
@@ -21,6 +22,7 @@ from sb3_vac.offline.data.schema import (
 )
 from sb3_vac.offline.io.frames import label_actions
 from sb3_vac.offline.io.reading import read_log
+from sb3_vac.policies.actions import CategoricalActions
 
 _BLOCK = 1024
 
@@ -49,16 +51,20 @@ def is_model(policy: Any) -> bool:
     return hasattr(policy, "predict") and hasattr(policy, "action_space")
 
 
-def as_policy(policy: Any) -> TargetPolicy:
-    """:param policy: a `TargetPolicy`, an SB3 model or policy, a function, or one action"""
+def as_policy(policy: Any, rng: np.random.Generator | None = None) -> TargetPolicy:
+    """Anything that can be judged, behind one interface.
+
+    :param policy: a `TargetPolicy`, an SB3 model or policy, a function, or one action
+    :param rng: with one, each `decide` draws the actions of the stochastic policy anew
+    """
     if isinstance(policy, type):
         raise TypeError(f"Pass a model, not the class {policy.__name__}.")
     if isinstance(policy, TargetPolicy):
         return policy
     if is_model(policy):
-        return ModelPolicy(policy)
+        return ModelPolicy(policy, rng)
     if callable(policy):
-        return FunctionPolicy(policy)
+        return FunctionPolicy(policy, rng)
     if isinstance(policy, str | int | float | list | tuple | dict | np.generic | np.ndarray):
         return FixedAction(policy)
     raise TypeError(
@@ -84,8 +90,8 @@ class FixedAction:
 class FunctionPolicy:
     """A function from a batch of observations, as the user gave them, to an action for each."""
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[[Any], Any], rng: np.random.Generator | None = None) -> None:
+        self._function, self._rng = function, rng
 
     def decide(self, log: Log) -> Decisions:
         actions = self._ask(log, following=False)
@@ -96,6 +102,8 @@ class FunctionPolicy:
 
     def _ask(self, log: Log, following: bool) -> np.ndarray:
         answer = self._function(log.given_observations(following))
+        if self._rng is not None and (drawn := _draw(answer, log, self._rng)) is not None:
+            return drawn
         names = [variable.name for variable in variables_of(log.schema, "actions")]
         if names and set(names) <= set(getattr(answer, "columns", ())):
             answer = answer[names]
@@ -110,16 +118,27 @@ class FunctionPolicy:
 
 
 class ModelPolicy:
-    """An SB3 model's `predict(deterministic=True)`, under the log's masks if it takes masks."""
+    """An SB3 model's `predict`, under the log's masks if it takes masks."""
 
-    def __init__(self, model: Any) -> None:
-        self._model = model
+    def __init__(self, model: Any, rng: np.random.Generator | None = None) -> None:
+        self._model, self._rng = model, rng
         # A model that knows a log's labels answers in them, and its policy in the space's own numbers.
         labelled = any(each.labels for each in variables_of(getattr(model, "log_schema", None), "actions"))
         self._ask = model.policy.predict if labelled else model.predict
         self._takes_masks = "action_masks" in inspect.signature(self._ask).parameters
 
     def decide(self, log: Log) -> Decisions:
+        if self._rng is None:
+            return self._decide(log)
+        state = np.random.get_state()  # SB3's models draw from the global generators
+        try:
+            with th.random.fork_rng():
+                np.random.seed(th.manual_seed(int(self._rng.integers(2**31))).initial_seed())
+                return self._decide(log)
+        finally:
+            np.random.set_state(state)
+
+    def _decide(self, log: Log) -> Decisions:
         own = read_log(log, like=self._model, verbose=False)
         space: Any = own.action_space
         stateful = self._predict(own, np.zeros(1, int))[1] is not None
@@ -168,17 +187,43 @@ class ModelPolicy:
         batch: Observations = map_observations(
             lambda part, shape: part[rows].reshape(shape), stored, shapes.get(None, shapes)
         )
-        if (normalizer := getattr(self._model, "get_vec_normalize_env", lambda: None)()) is not None:
+        find = getattr(self._model, "vec_normalize", None) or getattr(
+            self._model, "get_vec_normalize_env", None
+        )
+        if find is not None and (normalizer := find()) is not None:
             batch = normalizer.normalize_obs(batch)
         options: dict[str, Any] = {"state": state, "episode_start": np.full(len(rows), state is None)}
         masks = log.next_action_masks if following else log.action_masks
         if masks is not None and self._takes_masks:
             options["action_masks"] = masks[rows] | (following & log.terminations[rows, None])
-        actions, state = self._ask(batch, deterministic=True, **options)
+        actions, state = self._ask(batch, deterministic=self._rng is None, **options)
         actions = action_rows(actions, log.action_space)
         if not np.isfinite(actions).all():
             raise ValueError("The model's actions are NaN or infinite. Train it afresh.")
         return np.reshape(actions, (len(rows), -1)), state
+
+
+def _draw(answer: Any, log: Log, rng: np.random.Generator) -> np.ndarray | None:
+    """An action for each row, if `answer` has a column of probabilities for each discrete choice."""
+    if not isinstance(log.action_space, CATEGORICAL):
+        return None
+    head = CategoricalActions(log.action_space)
+    if np.shape(answer) != (len(log), head.width) or head.width == len(head.sizes):
+        return None
+    labels = [
+        label for each in choice_names(variables_of(log.schema, "actions"), head.space) for label in each
+    ]
+    if len(head.sizes) == 1 and set(getattr(answer, "columns", ())) == set(labels):
+        answer = answer[labels]
+    probs = np.asarray(answer, float)
+    if not (
+        (probs >= 0).all() and np.allclose(np.add.reduceat(probs, head.offsets[:-1], axis=1), 1, atol=1e-3)
+    ):
+        raise ValueError(
+            "The function's probabilities must not be negative, and each row's must add up to 1."
+        )
+    scores = np.log(np.maximum(probs, 1e-300)) + rng.gumbel(size=probs.shape)
+    return head.to_env(head.best_columns(scores, None)).reshape(len(log), -1).astype(log.actions.dtype)
 
 
 def _as_rows(actions: Any, log: Log) -> Any:
@@ -209,7 +254,10 @@ def encode_actions(values: np.ndarray, log: Log, who: str) -> np.ndarray:
     space, width = log.action_space, log.actions.shape[1]
     assert space is not None
     if values.shape[1] != width:
-        raise ValueError(f"{who} has {values.shape[1]} entries, and the log's actions have {width}.")
+        raise ValueError(
+            f"{who} has {values.shape[1]} entries, and the log's actions have {width}."
+            + " If they are probabilities, pass deterministic=False." * (values.shape[1] > width)
+        )
     if not only_amounts(space):
         names, ranges = choice_names(variables_of(log.schema, "actions"), space), choice_names([], space)
         values = np.column_stack(

@@ -7,6 +7,7 @@ from sb3_vac.offline.ope.horizon import cut_rows, steps
 from sb3_vac.offline.ope.scores import Scores, effective_size
 
 _NEGLIGIBLE = 0.02  # a discount
+_BANDWIDTH = 2.0
 _LEAST_AGREEING = 5  # episodes at a step
 
 
@@ -72,3 +73,16 @@ def _running_sum(values: np.ndarray, log: Log) -> np.ndarray:
     """Within each episode."""
     sums = np.cumsum(values)
     return sums - (sums - values)[log.starts][log.episodes]
+
+
+def kernel_ratios(gaps: np.ndarray, spreads: np.ndarray, densities: np.ndarray) -> np.ndarray:
+    """Importance ratios for continuous actions: a kernel around the policy's, over the logging density.
+
+    As in Kallus and Zhou (2018), and Colangelo and Lee (2020). The kernel smooths only the residuals of a
+    model, so it can be wide.
+
+    :param gaps: (N, dimensions) the logged actions less the policy's
+    :param spreads: like them, the standard deviations of the logged actions given the state
+    """
+    widths = _BANDWIDTH * spreads * len(gaps) ** (-1 / (4 + gaps.shape[1]))
+    return (np.exp(-((gaps / widths) ** 2) / 2) / (widths * np.sqrt(2 * np.pi))).prod(axis=1) / densities

@@ -8,16 +8,17 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_vac.inputs.spaces import CATEGORICAL, Categories
+from sb3_vac.inputs.spaces.actions import MixedSpace
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.models.features import action_features
 from sb3_vac.offline.models.policies import Decisions, as_policy
 from sb3_vac.offline.ope import support, tabular
-from sb3_vac.offline.ope.doubly_robust import Ratios, followed_episodes
+from sb3_vac.offline.ope.doubly_robust import Ratios, followed_episodes, kernel_ratios
 from sb3_vac.offline.ope.estimate import Estimate
 from sb3_vac.offline.ope.fitted_q import Problem, ValueFit, fit_values, with_departures
 from sb3_vac.offline.ope.horizon import cut_rows, possible_returns, steps
-from sb3_vac.offline.ope.nuisance import NuisanceModels
-from sb3_vac.offline.ope.scores import Scores
+from sb3_vac.offline.ope.nuisance import WRONG_PROPENSITIES, NuisanceModels
+from sb3_vac.offline.ope.scores import Scores, effective_size
 
 WORTHLESS = "The estimate is worthless: "
 # Importance ratios are used if they leave this many episodes in effect, or this share of a small log's.
@@ -26,7 +27,9 @@ _LEAST_EPISODES = 10  # for them to serve even as a check
 _MOST_UNCORRECTED = 0.1
 _DISAGREEMENT = 1.5  # half widths of an interval
 _FEW_ROWS = 30
+_DRAWS = {True: 16, False: 4}  # of a stochastic policy, by whether all can share one fitted model
 _RARE = 0.05  # a share of the rewards
+_DENSITIES_UNUSED = "The logged densities are not used: too few episodes keep near the policy's actions."
 _MEMORY = (
     "the policy has memory, so only episodes that followed it to their end can judge it, and the log has too "
     "few. Log more or shorter episodes, or try the policy out."
@@ -57,7 +60,7 @@ class Evaluator:
             gain_low = gain_high = 0.0
         else:
             (least, most), rounding = self._bounds, 1e-6 * max(abs(value), abs(base))
-            gain_low, gain_high = own.minus(other).interval()
+            gain_low, gain_high = own.minus(other).interval(self.log)
             gain_low = min(max(gain_low, least - base_high), gain) - rounding
             gain_high = max(min(gain_high, most - base_low), gain) + rounding
         logged, logged_low, logged_high = self._bounded(self.logged)
@@ -74,16 +77,33 @@ class Evaluator:
             notes=self._notes(own, other),
         )
 
-    def scores(self, policy: Any) -> Scores:
+    def scores(self, policy: Any, deterministic: bool = True) -> Scores:
         """:param policy: whatever `as_policy` takes"""
         if isinstance(policy, Scores):
             return policy
-        decisions = as_policy(policy).decide(self.log)
-        if self._is_box:
-            return self._with_rare_rewards(self._box(decisions))
+        if deterministic:
+            return self._scores(as_policy(policy).decide(self.log), drawn=False)
+        # Each draw of the actions is a deterministic policy of its own, and their mean is this one.
+        sampled = as_policy(policy, np.random.default_rng(self._seed))
+        count = _DRAWS[bool(self.log.terminations.all()) and not self._is_box]
+        return Scores.mean([self._scores(sampled.decide(self.log), drawn=True) for _ in range(count)])
+
+    def _scores(self, decisions: Decisions, drawn: bool) -> Scores:
         agrees = (decisions.actions == self.log.actions).all(axis=1)
-        estimator = self._single_decisions if self.log.terminations.all() else self._sequential
-        return self._with_rare_rewards(estimator(decisions, agrees).widened(0, *self._models.notes))
+        if self._is_box:
+            scores = self._box(decisions)
+        elif self.log.terminations.all():
+            scores = self._single_decisions(decisions, agrees).widened(0, *self._models.notes)
+        else:
+            scores = self._sequential(decisions, agrees, drawn).widened(0, *self._models.notes)
+        if dates := self._models.dates_that_predict:
+            problem = (
+                f"the logged actions change with `{dates[0]}`, which is not used, and outcomes may change "
+                "with it too. If it is the date of the decision, set `time` to it. If it came later, remove "
+                "it."
+            )
+            scores = replace(scores, problem=scores.problem or problem)
+        return self._with_rare_rewards(scores)
 
     @cached_property
     def logged(self) -> Scores:
@@ -109,7 +129,7 @@ class Evaluator:
         value = float(np.clip(scores.value, least, most))
         if not scores.reliable:
             return value, least, most
-        low, high = (value + end - scores.value for end in scores.interval())
+        low, high = (value + end - scores.value for end in scores.interval(self.log))
         rounding = 1e-6 * abs(value)  # of float32 rewards: all the error there is where nothing is random
         return value, max(low - rounding, least * (1 + 1e-6)), min(high + rounding, most * (1 + 1e-6))
 
@@ -121,6 +141,7 @@ class Evaluator:
             notes.insert(0, f"{WORTHLESS}for the baseline, {other.problem}")
         elif own.effective_rows < _FEW_ROWS:
             notes.append(f"The estimate rests on few rows: {own.effective_rows:.0f} in effect.")
+        notes += self.log.source.assumptions
         if not self.log.rewards.any():
             notes.append("Every reward is 0. The intervals allow for rare rewards of size 1.")
         return tuple(notes)
@@ -157,12 +178,11 @@ class Evaluator:
         direct = Scores("the fitted reward model", values, 0 * values, (0.0, 0.0))
         return scores.widened(0, *self._disagreement(scores, direct))
 
-    def _sequential(self, decisions: Decisions, agrees: np.ndarray) -> Scores:
+    def _sequential(self, decisions: Decisions, agrees: np.ndarray, drawn: bool) -> Scores:
         """Doubly robust while enough episodes follow the policy, and else by a model that it checks."""
         log, models, fit = self.log, self._models, None
-        logged = (
-            models.logged_propensities
-        )  # they undo what the behaviour policy knew beyond the observations
+        # They undo what the behaviour policy knew beyond the observations, and its mix of drawn actions.
+        logged = models.propensities if drawn else models.logged_propensities
         relevance = agrees / (1.0 if logged is None else logged)
         if models.states is not None and not decisions.stateful:
             direct = tabular.tabular_scores(log, models.states, relevance, self.gamma, self._seed)
@@ -195,17 +215,52 @@ class Evaluator:
                 "assumes that it has none, and importance ratios need discrete actions. Try it out instead."
             )
         log, models = self.log, self._models
-        scores = self._fitted_q(self._fit_q(decisions, np.ones(len(log))))
-        if log.behavior_probs is not None:
-            scores = scores.widened(0, "The logged propensities are not used: the actions are continuous.")
-        chosen = action_features(decisions.actions, log.action_space)
+        chosen, taken = (action_features(each.actions, log.action_space) for each in (decisions, log))
+        scores = self._continuous_decisions(decisions, chosen, taken) if log.terminations.all() else None
+        if scores is None:
+            scores = self._fitted_q(self._fit_q(decisions, np.ones(len(log))))
+            if log.behavior_probs is not None:
+                scores = scores.widened(0, _DENSITIES_UNUSED)
         escaping = 0.0
         if (going := ~log.terminations).any():
-            taken = action_features(log.actions, log.action_space)
             effects = support.linear_fit(np.hstack([taken, models.x])[going], models.next_x[going])[0]
             next_x = models.next_x + (chosen - taken) @ effects[: taken.shape[1]]
             escaping = self._escaping(next_x, np.ones(len(log), bool))
-        return self._with_support(scores, support.unsupported_box(chosen, models.box_behavior), escaping)
+        return self._with_support(
+            scores, support.unsupported_box(chosen, taken, models.box_behavior), escaping
+        )
+
+    def _continuous_decisions(
+        self, decisions: Decisions, chosen: np.ndarray, taken: np.ndarray
+    ) -> Scores | None:
+        """Doubly robust, unless too few logged actions lie near the policy's.
+
+        :param chosen: the policy's actions, and `taken` the logged ones, on a scale from -1 to 1
+        """
+        log, models, space = self.log, self._models, self.log.action_space
+        if isinstance(space, MixedSpace) or not isinstance(space, spaces.Box):
+            return None
+        behavior, notes = models.box_behavior, []
+        spreads = behavior.distances * np.sqrt(np.pi / 2)
+        ratios = kernel_ratios(taken - chosen, spreads, behavior.densities())
+        if log.behavior_probs is not None:
+            densities = log.behavior_probs * np.prod((space.high - space.low) / 2, dtype=float)
+            logged = kernel_ratios(taken - chosen, spreads, densities)
+            # Right densities give the ratios a mean of 1, less what the kernel spills over the bounds.
+            is_right = 0.4 ** taken.shape[1] < logged.mean() < 1.2 + 4 * logged.std() / len(log) ** 0.5
+            ratios, notes = (logged, []) if is_right else (ratios, [WRONG_PROPENSITIES])
+        if effective_size(ratios) < _FEW_ROWS:
+            return None
+        weights, residuals, values = (
+            ratios / ratios.sum(),
+            models.reward_residuals,
+            models.rewards(decisions.actions),
+        )
+        correction = weights @ residuals
+        episodes = values + correction + len(log) * weights * (residuals - correction)
+        return Scores(
+            "doubly robust", episodes, weights, (residuals.min(), residuals.max()), notes=tuple(notes)
+        )
 
     def _fit_q(self, decisions: Decisions, relevance: np.ndarray) -> ValueFit:
         """A deterministic policy's values follow from the rows that agree with it, or with a Box from all."""
@@ -280,5 +335,7 @@ def _check(log: Log, gamma: float) -> None:
         )
     if log.starts.sum() < 2:
         raise ValueError("An interval needs at least two episodes, and the log has one. Hold out more.")
+    if log.units().max() < 1:
+        raise ValueError("An interval needs at least two clusters, and the log has one. Hold out more.")
     if gamma == 1 and not log.terminations.any():
         raise ValueError("With gamma=1 and no episode that terminates, returns have no end. Lower gamma.")

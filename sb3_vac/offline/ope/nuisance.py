@@ -6,10 +6,11 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_vac.offline.data.log import Log
+from sb3_vac.offline.io.clusters import analysis_of_variance
 from sb3_vac.offline.models.behavior import BehaviorModel, BoxBehavior
 from sb3_vac.offline.models.counts import States
 from sb3_vac.offline.models.crossfit import Stack, folds_of, regress
-from sb3_vac.offline.models.features import Features, action_features
+from sb3_vac.offline.models.features import Features, action_features, with_time
 from sb3_vac.offline.ope.horizon import deadline, steps
 
 WRONG_PROPENSITIES = (
@@ -53,6 +54,7 @@ class NuisanceModels:
 
     def _with_step(self, x: np.ndarray, ahead: int) -> np.ndarray:
         """Where episodes end at a fixed step, values depend on the step, which the policy need not see."""
+        x = with_time(x, self._log)
         if (length := deadline(self._log)) is None:
             return x
         step = steps(self._log) + ahead
@@ -95,6 +97,28 @@ class NuisanceModels:
             return []
         notes = [] if self._log.behavior_probs is None else [WRONG_PROPENSITIES]
         return [*notes, _DRIFT] if self._log.terminations.all() and self.behavior.drifts else notes
+
+    @cached_property
+    def dates_that_predict(self) -> list[str]:
+        """The unused date columns by which the actions vary beyond the fitted behaviour policy."""
+        log, found = self._log, []
+        if not log.source.unused_dates or log.behavior_probs is not None:
+            return found
+        if isinstance(log.action_space, spaces.Box):
+            errors = self.box_behavior.errors
+        else:
+            errors = action_features(log.actions, log.action_space) - self.behavior.probs
+        # The rows of an episode or a cluster are not independent, so each counts once.
+        units = log.units()
+        sizes, firsts = np.bincount(units), np.unique(units, return_index=True)[1]
+        for name, days in log.source.unused_dates.items():
+            days = np.nan_to_num(days[log.source.rows][firsts])
+            periods = np.searchsorted(np.sort(days), days) * 10 // len(days)
+            chances = [
+                analysis_of_variance(np.bincount(units, each) / sizes, periods)[1] for each in errors.T
+            ]
+            found += [name] * (min(chances) < 1e-3 / len(chances))
+        return found
 
     # ---- rewards
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
+from sb3_vac.offline.data.log import Log
+
 _LEVEL = 0.975
 # The weight of an outcome that the log may have missed. A half gives Jeffreys's interval for a rate.
 _UNSEEN = 0.5
@@ -50,21 +52,39 @@ class Scores:
         extremes = (*self.residuals, *other.residuals)
         return Scores(self.method, episodes, weights, (min(extremes), max(extremes)), margin)
 
-    def interval(self) -> tuple[float, float]:
-        """The 95% interval of a Bayesian bootstrap of the episodes, from its first three moments.
+    @classmethod
+    def mean(cls, draws: list["Scores"]) -> "Scores":
+        """Of several draws of a stochastic policy's actions."""
+        episodes, weights, extremes, margin, unsupported = (
+            np.mean([getattr(draw, name) for draw in draws], axis=0)
+            for name in ("episodes", "weights", "residuals", "margin", "unsupported")
+        )
+        worst = max(draws, key=lambda draw: (not draw.reliable, draw.unsupported))
+        figures = {"residuals": tuple(extremes), "margin": float(margin), "unsupported": float(unsupported)}
+        return replace(worst, episodes=episodes, weights=weights, **figures)
+
+    def errors(self, log: Log) -> np.ndarray:
+        """What each independent unit, a cluster or else an episode, adds to the estimate's error."""
+        return np.bincount(log.units()[log.starts], self.episodes - self.value) / len(self.episodes)
+
+    def interval(self, log: Log) -> tuple[float, float]:
+        """The 95% interval of a Bayesian bootstrap of the episodes or clusters, from its first three moments.
 
         Where outcomes are rare, the few rows that count may have none, and then show no variance. So each
         end also allows for half a row of typical weight that has the log's most extreme residual, or for
         half an episode more like the most extreme one, whichever moves it further.
         """
-        count = len(self.episodes)
+        errors = self.errors(log)
+        count = len(errors)
         if 0 < self.effective_rows < 1.5:
             return -np.inf, np.inf
-        errors = (self.episodes - self.value) / count
         variance, skew = errors @ errors * count / (count - 1), 2 * np.sum(errors**3)
         typical = [_typical(np.maximum(self.weights, 0)), -_typical(np.maximum(-self.weights, 0))]
         moves = np.append(np.outer(typical, self.residuals), [errors.min(), errors.max()])
-        freedom = max(min(count, self.effective_rows) - 1, 1)
+        in_effect = self.effective_rows
+        if log.clusters is not None:
+            in_effect = effective_size(np.bincount(log.units(), np.abs(self.weights))) or count
+        freedom = max(min(count, in_effect) - 1, 1)
         stretch = stdtrit(freedom, _LEVEL) / ndtri(_LEVEL)
         below = _reach(variance * stretch**2, -skew, max(-moves.min(), 0))
         above = _reach(variance * stretch**2, skew, max(moves.max(), 0))

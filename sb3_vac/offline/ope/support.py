@@ -8,9 +8,8 @@ from sb3_vac.offline.models.behavior import BoxBehavior
 MOST_UNSUPPORTED = 0.1
 """Past this share of unsupported decisions, an estimate is worthless."""
 _LEAST_CHANCE = 0.25  # as a share of a uniform policy's
-# A Box action is unsupported if it lies further from the behaviour policy's mean than this many of its mean
-# distances (2.4 standard deviations of a Gaussian), plus this share of the half range for the model's error.
-_DISTANCES, _SLACK = 3.0, 0.15
+_TAIL = 0.005  # the share of the logged Box actions, on each side, that is too thin to judge by
+_ROUNDING = 1e-3  # of a Box action, on a scale from -1 to 1
 _EDGE_ROWS = 8
 _NEAR = 0.4  # standard deviations past an edge, up to which a model may be trusted
 _ROLLOUTS, _MOST_STEPS, _MOST_ROWS = 200, 200, 20_000
@@ -30,10 +29,16 @@ def unsupported_choices(chances: np.ndarray, agrees: np.ndarray, choices: float)
     return ~agrees & (chances < min(_LEAST_CHANCE / choices, rarest / 2))
 
 
-def unsupported_box(chosen: np.ndarray, behavior: BoxBehavior) -> np.ndarray:
-    """:param chosen: the policy's actions, on a scale from -1 to 1"""
-    far = np.abs(chosen - behavior.means) > _DISTANCES * behavior.distances + _SLACK
-    return (far | (np.abs(chosen) > 1 + _SLACK)).any(axis=1)
+def unsupported_box(chosen: np.ndarray, taken: np.ndarray, behavior: BoxBehavior) -> np.ndarray:
+    """The rows where the policy's action lies further out than the log varied in such cases, on that side.
+
+    :param chosen: the policy's actions, on a scale from -1 to 1
+    :param taken: the logged ones
+    """
+    errors = (chosen - behavior.means) / behavior.distances
+    least, most = np.quantile(behavior.errors, [_TAIL, 1 - _TAIL], axis=0)
+    far = (errors < least) | (errors > most) | behavior.follows_a_rule
+    return (far & (np.abs(chosen - taken) > _ROUNDING)).any(axis=1)
 
 
 def escaping_share(log: Log, x: np.ndarray, next_x: np.ndarray, used: np.ndarray, gamma: float) -> float:
