@@ -95,7 +95,7 @@ def update(name: str, keep: list[str], flags: list[str], work: Path, results: Pa
     labels = [variant.partition("=")[0] for variant in args.algos]
     args.keep, args.out = [label for label in labels if label in keep], work / name
     unpack(results / name / "runs.jsonl", args.out)
-    comparison, _ = compare(Request(**vars(args)), shlex.join(["sb3-vac", "compare", *argv]))
+    (comparison,), *_ = compare(Request(**vars(args)), shlex.join(["sb3-vac", "compare", *argv]))
     publish(comparison, args.out, results / name)
     return comparison
 

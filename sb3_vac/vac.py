@@ -520,7 +520,7 @@ class VAC(OnlineAlgorithm):
         return serving.action_probs(self, observation, action_masks, state)
 
     def export(self, path: str | os.PathLike[str], action_masks: bool | None = None) -> None:
-        """Write the deterministic policy as ONNX (`.onnx`) or a torch program (`.pt2`) that stands alone.
+        """Write the deterministic policy as ONNX (`.onnx`), a torch program (`.pt2`) or a C header (`.h`).
 
         It maps a batch of any size from `observation_space` to `predict`'s actions. If the model has a
         `VecNormalize` env, its statistics are inside too, so the observations are the env's own.

@@ -21,7 +21,7 @@ A variant is [LABEL=]ALGO[@SETTINGS][:KEY=VALUE,...]:
 On an env with action_masks(), choose from vac, discrete_sac, npg and ppo_mask (MaskablePPO).
 
 Example:
-  sb3-vac compare --env CartPole-v1 --algos vac dqn ppo --seeds 5 --steps 50000
+  sb3-vac compare --env CartPole-v1 Acrobot-v1 --algos vac dqn ppo --seeds 5 --steps 50000
 """
 
 
@@ -39,18 +39,23 @@ def _run(args: argparse.Namespace, command: str) -> int:
     # Late, so that --help is instant.
     from sb3_vac.experiments.compare.errors import CompareError
     from sb3_vac.experiments.compare.planning import Request
-    from sb3_vac.experiments.compare.report import caveats
+    from sb3_vac.experiments.compare.report import caveats, env_verdict
     from sb3_vac.experiments.compare.running import compare
     from sb3_vac.experiments.compare.sheets import as_text, summary_table
 
     try:
-        comparison, page = compare(Request(**vars(args)), command)
+        comparisons, aggregate, page = compare(Request(**vars(args)), command)
     except (CompareError, OSError) as error:
         print(f"sb3-vac compare: error: {error}", file=sys.stderr)
         return 2
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
-    show("", as_text(summary_table(comparison), width), "", *caveats(comparison), f"Report: {page}")
-    failed = any(entrant.failures for entrant in comparison.entrants)
+    for comparison in comparisons:
+        show("", *[comparison.task.env] * (aggregate is not None), as_text(summary_table(comparison), width))
+        show("", env_verdict(comparison), *caveats(comparison))
+    if aggregate is not None:
+        show("", as_text(aggregate.score_table(), width), "", aggregate.verdict())
+    show(f"Report: {page}")
+    failed = any(entrant.failures for comparison in comparisons for entrant in comparison.entrants)
     if failed:
         print("The report has the tracebacks. The same command tries the failed runs again.", file=sys.stderr)
     return int(failed)
@@ -87,7 +92,9 @@ def make_parser() -> argparse.ArgumentParser:
         parser.add_argument(name, help=text, **options)  # type: ignore[arg-type]
 
     many = {"nargs": "+", "action": "extend", "default": []}
-    add("--env", "a Gymnasium id; for your own env, my_env.py:MyEnv or my_module:MyEnv-v0", required=True)
+    add(
+        "--env", "Gymnasium ids; for your own env, my_env.py:MyEnv or my_module:MyEnv-v0", many, required=True
+    )
     add("--env-kwargs", "arguments of the env; KEY:VALUE works too", many, metavar="KEY=VALUE")
     add("--gym-packages", "modules that register envs", many, metavar="MODULE")
     add("--algos", "the algorithms or variants; see below", many, required=True, metavar="VARIANT")
@@ -111,6 +118,12 @@ def make_parser() -> argparse.ArgumentParser:
         "the return that solves the task (default: the env's own)",
         type=finite,
         metavar="RETURN",
+    )
+    add(
+        "--references",
+        "for several envs, a table with the columns env and reference: the returns that score 1",
+        type=Path,
+        metavar="FILE",
     )
     add("--clock", "which training time the report shows", choices=("wall", "cpu"), default="wall")
     add("--out", "where runs and report go (default: logs/compare/ENV)", type=Path, metavar="FOLDER")

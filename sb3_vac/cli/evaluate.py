@@ -44,6 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     baseline("--baseline", type=Path, metavar="MODEL", help="take the gain over this model, not over the log")
     baseline("--baseline-action", metavar="ACTION", help="take the gain over one action for everyone")
     parser.add_argument("--gamma", type=float, help="the discount (default: the model's, or else 0.99)")
+    parser.add_argument("--stochastic", action="store_true", help="judge the models as they sample")
     parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
     parser.add_argument(
         "--output", type=Path, metavar="FILE.csv", help="write each row's ids, and its logged and new action"
@@ -59,7 +60,7 @@ def _evaluate(args: argparse.Namespace) -> None:
         raise ValueError(f"--output must end in .csv, not be {output}.")
     with logs.noting_warnings(), logs.stages(2, args.quiet) as begin:
         begin("loading")
-        from sb3_vac.offline.ope.estimation import choose_gamma, estimate_value
+        from sb3_vac.offline.ope.estimation import choose_gamma, estimate_value, fresh_episodes
         from sb3_vac.offline.report import wording
 
         models = {"model": logs.load_model(args)} if args.model else {}
@@ -70,8 +71,13 @@ def _evaluate(args: argparse.Namespace) -> None:
         log = logs.read(args, like=next(iter(models.values()), None))
     show(log.summary(), "")
 
-    for name, model in models.items():
-        log = _without_training_episodes(log, name, model)
+    log, notes, problem = fresh_episodes(log, models)
+    if problem:
+        raise ValueError(problem[0].upper() + problem[1:])
+    for note in notes:
+        show(note)
+    for model in models.values():
+        model.episodes_seen = None  # they are out already
     policy = models["model"] if args.model else _as_action(args.fixed_action, log)
     names = {} if args.model else {"policy": "the fixed action"}
     baseline = (
@@ -81,7 +87,9 @@ def _evaluate(args: argparse.Namespace) -> None:
         names["baseline"] = "the baseline"
     with logs.noting_warnings() as warned, logs.stages(1, args.quiet) as begin:
         begin("estimating")
-        estimate = estimate_value(policy, log, baseline=baseline, gamma=gamma, seed=args.seed)
+        estimate = estimate_value(
+            policy, log, baseline=baseline, deterministic=not args.stochastic, gamma=gamma, seed=args.seed
+        )
     figures = wording.figures(estimate, **names)
     is_single = wording.is_single_step(log)
     scope = f"On {len(log):,} episodes of one decision:" if is_single else wording.scope(log, gamma)
@@ -114,24 +122,6 @@ def _as_action(text: str, log: "Log") -> list[Any]:
     words = text.split(",") if log.actions.shape[1] > 1 else [text]
     labels = {label for variable in variables_of(log.schema, "actions") for label in variable.labels or ()}
     return [word if word in labels else typed_label(word.strip()) for word in words]
-
-
-def _without_training_episodes(log: "Log", name: str, model: Any) -> "Log":
-    from sb3_vac.offline import read_log
-    from sb3_vac.offline.data.provenance import seen_episodes
-
-    if log.episodes is None:
-        return log
-    seen = seen_episodes(model.episodes_seen, read_log(log, like=model))
-    if seen.all():
-        raise ValueError(
-            f"The {name} learned from every episode of this log, so an estimate would flatter it. "
-            "Use a later log, or fit again with some episodes held out."
-        )
-    if not seen.any():
-        return log
-    show(f"The {name} learned from {seen.sum():,} of these episodes, which are left out.")
-    return log.take(~seen[log.episodes])
 
 
 def _write(path: Path, policy: Any, log: "Log") -> None:

@@ -1,4 +1,4 @@
-"""`sb3-vac export`: write a model's policy as ONNX or a torch program."""
+"""`sb3-vac export`: write a model's policy as ONNX, a torch program or a C header."""
 
 import argparse
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     logs.add_model_argument(parser)
     parser.add_argument(
-        "file", metavar="FILE", type=Path, help="ends in .onnx, or in .pt2 for a torch program"
+        "file", metavar="FILE", type=Path, help="ends in .onnx, in .pt2 for a torch program, or in .h for C"
     )
     parser.add_argument(
         "--action-masks",
@@ -39,6 +39,9 @@ def _export(args: argparse.Namespace) -> None:
         model = logs.load_model(args)
         begin("exporting")
         model.export(path, args.action_masks)
+    if path.suffix.lower() == ".h":
+        show(f"Wrote {path}. Its first comment says how to call it.")
+        return
     show(f"Wrote {path}: a batch from {model.observation_space} in, a batch from {model.action_space} out.")
     if (memory := model.policy.memory) is not None:
         show(

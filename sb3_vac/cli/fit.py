@@ -1,7 +1,9 @@
 """`sb3-vac fit`: learn a policy from a log, and write the model and a report."""
 
 import argparse
+import hashlib
 import inspect
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +14,7 @@ from sb3_vac.cli import logs
 from sb3_vac.cli.text import show
 from sb3_vac.inputs.assignments import parse_argument, parse_value, refuse_repeats
 from sb3_vac.inputs.checks import check_integer, check_number
+from sb3_vac.inputs.pages import is_report
 from sb3_vac.saving.atomic import replacing
 
 if TYPE_CHECKING:
@@ -53,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         default=0.2,
         help="episodes to hold out; 0 gives no estimate (default: 0.2)",
     )
+    add("--split", choices=["random", "time"], default="random", help="time holds out the latest episodes")
     add("--seed", type=int, default=0, help="(default: 0)")
     add(
         "--hyperparams",
@@ -88,7 +92,7 @@ def _fit(args: argparse.Namespace) -> None:
         log = log.as_states() if policy == "TabularPolicy" else log
     show(log.summary(), "")
 
-    train, test, why_no_estimate = _split(log, args.test_share, args.seed)
+    train, test, why_no_estimate = _split(log, args.test_share, args.seed, args.split)
     with logs.noting_warnings() as later:
         settings = {"buffer_size": _buffer_size(log), "gamma": args.gamma, "seed": args.seed}
         try:
@@ -99,7 +103,10 @@ def _fit(args: argparse.Namespace) -> None:
             raise ValueError(f"Check --hyperparams: {error}") from error
         curves = _train(model, train, steps, args)
     model_path.parent.mkdir(parents=True, exist_ok=True)
-    model.save(model_path)
+    model.fitted_on = _fingerprint(args.log)
+    with replacing(model_path) as partial, partial.open("wb") as file:
+        model.save(file)
+        report_path.unlink(missing_ok=True)  # it must never vouch for the new model
 
     shown = {"model": model_path.name, "policy": policy, "updates": f"{model.num_timesteps:,}"}
     shown |= {"gamma": args.gamma, "conservatism": args.conservatism, "seed": args.seed, **hyperparams}
@@ -111,8 +118,7 @@ def _fit(args: argparse.Namespace) -> None:
         with replacing(report_path) as partial:
             partial.write_text(report.html(), encoding="utf-8")
     except BaseException as error:
-        stale = f" {report_path} is from an earlier run." * report_path.exists()
-        state = f"{model_path} was written, but not its report.{stale}"
+        state = f"{model_path} was written, but not its report."
         if isinstance(error, KeyboardInterrupt):
             raise _NoReport(state) from None
         print(f"warning: {state}", file=sys.stderr)
@@ -174,7 +180,21 @@ def _outputs(args: argparse.Namespace) -> tuple[Path, Path]:
     model = logs.check_output(args.output or Path(f"{name}_model.zip"), args.log)
     if model.suffix != ".zip":
         model = logs.check_output(Path(f"{model}.zip"), args.log)
-    return model, logs.check_output(args.report or model.with_suffix(".html"), args.log, model)
+    report = logs.check_output(args.report or model.with_suffix(".html"), args.log, model)
+    if model.exists():
+        earlier = logs.saved_settings(model)
+        if "residual_mode" not in earlier:
+            raise ValueError(f"{model} exists, and is no saved model. Move it, or choose another --output.")
+        if args.output is None and earlier.get("fitted_on") != _fingerprint(args.log):
+            raise ValueError(f"{model} may be another log's model. To replace it, name it: --output {model}.")
+    if args.report is None and report.exists() and not is_report(report):
+        raise ValueError(f"{report} exists, and is no report of this command. Move it, or choose a --report.")
+    return model, report
+
+
+def _fingerprint(log: Path) -> str:
+    """Of where the log lies, which a shared model should not spell out."""
+    return hashlib.sha256(os.fsencode(log.expanduser().resolve())).hexdigest()[:8]
 
 
 def _hyperparams(texts: list[str], algorithm: type) -> dict[str, Any]:
@@ -202,13 +222,15 @@ def _policy_for(log: "Log") -> str:
     return "CnnPolicy" if space is not None and has_images(space) else "MlpPolicy"
 
 
-def _split(log: "Log", share: float, seed: int) -> tuple["Log", "Log | None", str]:
+def _split(log: "Log", share: float, seed: int, by: str) -> tuple["Log", "Log | None", str]:
     """The episodes to learn from, those to estimate on, and why there are none of these."""
     if share == 0:
         return log, None, "No episodes were held out, because --test-share is 0."
     try:
-        return *log.split(share, seed), ""
+        return *log.split(share, seed, by), ""
     except ValueError as error:
+        if by == "time":
+            raise
         return log, None, logs.with_flags(str(error))
 
 

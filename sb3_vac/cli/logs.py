@@ -1,9 +1,9 @@
 """What the commands on logs share: their flags, loading a model, progress and errors."""
 
 import argparse
+import json
 import os
 import pickle
-import re
 import sys
 import warnings
 import zipfile
@@ -37,12 +37,13 @@ _COLUMNS = {
     "rewards": "(default: reward)",
     "episode_id": "what the rows of one episode share; false if each row is one (default: episode_id)",
     "time": "steps or dates to sort each episode by; false for none (default: step, time, date, ...)",
+    "cluster": "what dependent episodes share, such as a customer; false for none (default: detected)",
     "terminations": "true where an episode ended for good (default: terminated)",
     "truncations": "true where an episode was cut short (default: truncated)",
     "behavior_probs": "the probability of the logged action, if known",
 }
 _LAYOUT = ("encoding", "separator", "decimal", "sheet")
-_OPTIONS = (*_LISTS, *_COLUMNS, *_LAYOUT, "last_rows", "max_bytes")
+_OPTIONS = (*_LISTS, *_COLUMNS, *_LAYOUT, "last_rows", "max_bytes", "allow_pickle")
 
 
 def _flag(option: str) -> str:
@@ -57,6 +58,12 @@ def add_log_arguments(parser: argparse.ArgumentParser, description: str) -> None
     for option, text in _COLUMNS.items():
         add(_flag(option), metavar="COLUMN", help=text)
     add("--last-rows", choices=["terminated", "truncated"], help="how an episode ended if no flag says so")
+    add(
+        "--allow-pickle",
+        action="store_true",
+        default=None,
+        help="open a saved replay buffer, which runs its code",
+    )
     _add_layout(add)
 
 
@@ -117,6 +124,15 @@ def read(args: argparse.Namespace, like: Any = None) -> "Log":
     return replace(log, source=replace(log.source, notes=[with_flags(note) for note in log.source.notes]))
 
 
+def saved_settings(path: Path) -> dict[str, Any]:
+    """A saved model's attributes, read without running any of its code. Empty for any other file."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return dict(json.loads(archive.read("data")))
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError):
+        return {}
+
+
 def load_model(args: argparse.Namespace) -> "VAC":
     path = args.model.expanduser()
     path = path if path.is_file() or not Path(f"{path}.zip").is_file() else Path(f"{path}.zip")
@@ -124,16 +140,12 @@ def load_model(args: argparse.Namespace) -> "VAC":
         raise FileNotFoundError(
             f"There is no model {path}. `sb3-vac fit` writes one, and so does model.save()."
         )
-    data = b""
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            data = archive.read("data") if "data" in archive.namelist() else b""
-    if b'"residual_mode"' not in data:
+    if "residual_mode" not in saved_settings(path):
         raise ValueError(f"{path} is not a saved VAC model. MODEL is a .zip such as `sb3-vac fit` writes.")
 
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-    from sb3_vac.offline import SpacesOnlyEnv
+    from sb3_vac.common.envs import SpacesOnlyEnv
     from sb3_vac.vac import VAC
 
     model = VAC.load(path, device="cpu", buffer_size=1)
@@ -144,7 +156,7 @@ def load_model(args: argparse.Namespace) -> "VAC":
             raise ValueError(f"{args.vec_normalize} is not a saved VecNormalize.")
         normalizer.set_venv(DummyVecEnv([lambda: SpacesOnlyEnv(model.observation_space, model.action_space)]))
         normalizer.training, model._vec_normalize_env = False, normalizer
-    elif model._saved_with_vec_normalize:
+    elif model._saved_with_vec_normalize and model._saved_statistics is None:
         raise ValueError(f"{path} was trained under VecNormalize. Pass its statistics with --vec-normalize.")
     return model
 
@@ -166,7 +178,7 @@ def check_output(path: Path, *inputs: Path) -> Path:
 def stages(count: int, quiet: bool) -> Iterator[Callable[[str], None]]:
     """A progress bar over steps that cannot report their own. Call what it yields as each begins."""
     layout = "{desc}: {bar:20} {n_fmt}/{total_fmt} [{elapsed}]"
-    with tqdm(total=count, desc="starting", bar_format=layout, disable=quiet, leave=False) as bar:
+    with tqdm(total=count, desc="starting", bar_format=layout, disable=quiet or None, leave=False) as bar:
         started = 0
 
         def begin(name: str) -> None:
@@ -199,17 +211,10 @@ def show_figures(estimate: Any) -> None:
 
 def with_flags(message: str) -> str:
     """The library's advice names arguments, which are flags here."""
-    options = "|".join(_OPTIONS)
-    message = re.sub(
-        rf"\b([Ss]et|setting|[Pp]ass|Leave|[Ll]ist[\w ]* in|check) `({options})`(?: and `({options})`)?",
-        lambda found: f"{found[1]} {_flag(found[2])}" + (f" and {_flag(found[3])}" if found[3] else ""),
-        message,
-    )
-    message = re.sub(
-        r"^`(encoding|separator|sheet|decimal|categories|last_rows)`", lambda found: _flag(found[1]), message
-    )
-    message = re.sub(r"\bdecimal='(.)'", r"--decimal '\1'", message).replace("max_bytes", "--max-bytes")
-    return message.replace("`encoding` sets", "--encoding sets")
+    named = [_flag(option) for option in _OPTIONS if f"`{option}`" in message or f"{option}=" in message]
+    named += ["--max-bytes"] * (" max_bytes" in message and "--max-bytes" not in named)
+    hint = f" (On the command line: {', '.join(named)}.)"
+    return message + hint if named and not message.endswith(hint) else message
 
 
 def run(

@@ -65,17 +65,17 @@ def _decide(model: "VAC", path: Path, **options: Any) -> tuple[dict[str, Any], d
     masks = options.get("action_masks")
     table, variables, columns, ids, used = open_cases(path, model.log_schema, **options)
     batch = serving.read_cases(model, table, variables, columns, masks)
-    state = serving.follow_episodes(model, table, batch, used) if model.history else None
-    actions = [
-        model.policy.predict_flat(
-            take(batch.observations, rows),
-            state and (state[0][rows],),
-            np.full(len(rows), state is None),
-            deterministic=True,
-            action_masks=None if batch.masks is None else batch.masks[rows],
-        )[0]
-        for rows in np.split(np.arange(len(table)), range(_BATCH, len(table), _BATCH))
-    ]
+    if model.history:
+        actions = [serving.decide_in_order(model, table, batch, used)]
+    else:
+        actions = [
+            model.policy.predict_flat(
+                take(batch.observations, rows),
+                deterministic=True,
+                action_masks=None if batch.masks is None else batch.masks[rows],
+            )[0]
+            for rows in np.split(np.arange(len(table)), range(_BATCH, len(table), _BATCH))
+        ]
     return (
         ids,
         action_columns(np.concatenate(actions), model.log_schema, model.flat_action_space),

@@ -74,7 +74,9 @@ class ActorCriticAlgorithm(Configurable):
     log_schema: dict[str, Any] | None = None
     """The columns and labels of the log that the model learned from."""
     episodes_seen: str | None = None
-    """Hashes of the episodes that the model learned from, which `sb3-vac evaluate` leaves out."""
+    """Hashes of the episodes that the model learned from, which estimates leave out."""
+    fitted_on: str | None = None
+    """By which `sb3-vac fit` knows its own earlier output."""
     reward_unit: float | None = None
     """What `VecNormalize` divided the rewards by in the last update; 1 without it. None if not known."""
     _saved_with_masks = False

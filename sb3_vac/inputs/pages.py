@@ -1,6 +1,8 @@
 """Render the reports from `sb3_vac/templates`. Every value is escaped, so a user's text stays text."""
 
 from base64 import b64encode
+from collections.abc import Callable
+from pathlib import Path
 
 import jinja2
 
@@ -20,11 +22,23 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.filters["data_url"] = _data_url
 
 
-def render(template: str, **values: object) -> str:
+def render(template: str, clean: Callable[[str], str] = str, **values: object) -> str:
     """Fill in a template.
 
     :param template: its file name, such as `"paper.html"`
+    :param clean: applied to each text that the page shows, before it is escaped
     :param values: the names that the template uses; one that is missing is an error
     :return: a whole HTML document
     """
-    return _TEMPLATES.get_template(template).render(values)
+
+    def finalize(value: object) -> object:
+        return clean(value) if type(value) is str and not value.startswith("data:") else value
+
+    return _TEMPLATES.overlay(finalize=finalize, cache_size=0).get_template(template).render(values)
+
+
+def is_report(path: Path) -> bool:
+    """Whether this package wrote the page."""
+    with path.open("rb") as file:
+        start = file.read(2000)
+    return b'content="sb3-vac"' in start or b"font: 15px/1.5 system-ui" in start  # the latter before 0.3.0

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from sb3_vac.offline.data.blanks import imputation
 from sb3_vac.offline.data.recoding import number_actions
 from sb3_vac.offline.data.schema import Variable, array_labels, choice_names, label_actions, variables_of
 from sb3_vac.offline.io import cases, frames
-from sb3_vac.offline.io.columns import NO_MASKS
 from sb3_vac.tables import Table, is_frame
 
 _NO_IDS = (
@@ -123,43 +123,73 @@ def read_cases(
     if own is not None:
         masks = own if masks is None else own & model.policy.actions.check_masks(masks, len(table))
     elif masks is None and mask_columns is None and model.learned_with_masks:
-        warnings.warn(NO_MASKS, stacklevel=5)
+        raise ValueError(
+            "The model learned with action masks, and this table has no mask columns. Add them, or set "
+            "`action_masks`: to their names, or to False if every action is allowed."
+        )
     return Batch(observations, masks, labelled=True)
 
 
-def follow_episodes(
+def _walk(
     model: PersistentAlgorithm, table: Table, batch: Batch, used: dict[str, list[str]]
-) -> Any:
-    """The state before each row, or None if no row follows another. See `cases.order_columns` for `used`.
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For the first rows of all episodes, then the second, and so on: the rows, their states and choices.
 
-    An earlier action is the table's if it has one, and else the deterministic policy's.
+    An earlier action is the table's if it has one, and else the deterministic policy's. See
+    `cases.order_columns` for `used`.
     """
     policy, head, memory = model.policy, model.policy.actions, model.policy.memory
     assert memory is not None
     if not used["episode_id"] and len(table) > 1:
-        warnings.warn(_NO_IDS, stacklevel=5)
-    if not (links := cases.link_steps(table, used)):
-        return None
+        warnings.warn(_NO_IDS, stacklevel=6)
+    links = cases.link_steps(table, used)
     logged, known = cases.taken_actions(table, model.log_schema, head.space)
-    encoded, state = memory.encode(batch.observations), memory.start(len(table))
+    encoded, places = memory.encode(batch.observations), np.zeros(len(table), np.int64)
     masks = None if batch.masks is None else head.check_masks(batch.masks, len(table))
     policy.set_training_mode(False)
-    for earlier, later in links:
-        stack = memory.stack(encoded[earlier], state[earlier])
-        outputs = policy.actor_outputs(memory.features(stack))
-        choices = policy.choose(outputs, True, None if masks is None else masks[earlier])
+    rows = np.setdiff1d(np.arange(len(table)), np.concatenate([[-1], *(later for _, later in links)]))
+    state = memory.start(len(rows))
+    for earlier, later in [*links, (rows[:0], rows[:0])]:
+        stack = memory.stack(encoded[rows], state)
+        choices = policy.choose(
+            policy.actor_outputs(memory.features(stack)), True, None if masks is None else masks[rows]
+        )
+        yield rows, state, choices
+        places[rows] = np.arange(len(rows))
+        stack, choices = stack[places[earlier]], choices[places[earlier]]
         if (given := known[earlier]).any():
             choices[given] = head.from_env(logged[earlier[given]])
-        state[later] = memory.advance(stack, head.to_stored(choices))
-    return (state,)
+        if len(later):
+            rows, state = later, memory.advance(stack, head.to_stored(choices))
+
+
+def follow_episodes(
+    model: PersistentAlgorithm, table: Table, batch: Batch, used: dict[str, list[str]]
+) -> tuple[np.ndarray]:
+    """The state before each row."""
+    assert model.policy.memory is not None
+    states = model.policy.memory.start(len(table))
+    for rows, state, _ in _walk(model, table, batch, used):
+        states[rows] = state
+    return (states,)
+
+
+def decide_in_order(
+    model: PersistentAlgorithm, table: Table, batch: Batch, used: dict[str, list[str]]
+) -> np.ndarray:
+    """Each row's deterministic action under `history`, with only one state an episode in memory."""
+    steps = [(rows, choices) for rows, _, choices in _walk(model, table, batch, used)]
+    rows, choices = (np.concatenate(column) for column in zip(*steps, strict=True))
+    return model.policy.actions.to_env(choices[np.argsort(rows)])
 
 
 def _read(model: PersistentAlgorithm, observation: Any, masks: Any, state: Any, starts: Any = None) -> Batch:
     schema = model.log_schema
+    columns, masks = (False, None) if masks is False else (None, masks)
     masks = frames.read_masks(masks, schema, model.flat_action_space)
     if frames.is_labelled(observation, schema):
         table, variables = frames.open_frame(observation), variables_of(schema, "observations")
-        batch = read_cases(model, table, variables, masks=masks)
+        batch = read_cases(model, table, variables, mask_columns=columns, masks=masks)
         if model.history and state is None and starts is None:
             used = cases.order_columns(table, schema, {}, [table.require(v.name) for v in variables])
             state = follow_episodes(model, table, batch, used)

@@ -297,13 +297,20 @@ class VACPolicy(BasePolicy):
 
     def _numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
         if self._shortcut is None or self._shortcut[0].changed():
-            extractor = getattr(self.critic, "features_extractor", None)
-            modules = [*self.actor.modules(), *(() if extractor is None else extractor.modules())]
-            snapshot = Snapshot(modules, [self, self.critic])
-            own = all(getattr(getattr(self, name), "__module__", "").startswith(_HOMES) for name in _ACTING)
-            plain = own and not snapshot.hooked and not any("forward" in vars(module) for module in modules)
-            self._shortcut = snapshot, self._make_numpy_actor() if plain else None
+            actor = self._make_numpy_actor() if self.acts_by_its_actor() else None
+            self._shortcut = Snapshot(self._acting_modules(), [self, self.critic]), actor
         return self._shortcut[1]
+
+    def _acting_modules(self) -> list[th.nn.Module]:
+        extractor = getattr(self.critic, "features_extractor", None)
+        return [*self.actor.modules(), *(() if extractor is None else extractor.modules())]
+
+    def acts_by_its_actor(self) -> bool:
+        """Whether no override or hook of the user's has a say in the actions."""
+        modules = self._acting_modules()
+        own = all(getattr(getattr(self, name), "__module__", "").startswith(_HOMES) for name in _ACTING)
+        hooked = Snapshot(modules, [self, self.critic]).hooked
+        return own and not hooked and not any("forward" in vars(module) for module in modules)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_shortcut": None}  # a copy's views would show the original's weights

@@ -1,5 +1,6 @@
-"""Write a policy as ONNX or as a torch program, which need nothing of this package to run."""
+"""Write a policy as ONNX, a torch program or a C header, which need nothing of this package to run."""
 
+import io
 import json
 import logging
 import os
@@ -21,16 +22,22 @@ from sb3_vac.inputs.spaces import parts_of
 from sb3_vac.inputs.spaces.actions import split_actions
 from sb3_vac.inputs.spaces.nested import walk
 from sb3_vac.policies.base import VACPolicy
+from sb3_vac.policies.c_header import render_header
 from sb3_vac.policies.encoding import torch_encode
 from sb3_vac.saving.atomic import replacing
 
 FORMAT_VERSION = 1
 METADATA_KEY = "sb3_vac"
-SUFFIXES = (".onnx", ".pt2")
+SUFFIXES = (".onnx", ".pt2", ".h")
 
 
 def _torch_dtype(space: spaces.Space) -> th.dtype:
     return th.from_numpy(np.zeros(1, space.dtype)).dtype
+
+
+def _float_dtype(space: spaces.Space) -> th.dtype:
+    """Many small runtimes have no float64, so only a space that has it gets it."""
+    return th.float64 if np.dtype(space.dtype).itemsize > 4 else th.float32
 
 
 class _Standardize(nn.Module):
@@ -39,14 +46,16 @@ class _Standardize(nn.Module):
     mean: th.Tensor
     deviation: th.Tensor
 
-    def __init__(self, moments: Any, normalizer: VecNormalize) -> None:
+    def __init__(self, moments: Any, normalizer: VecNormalize, dtype: th.dtype) -> None:
         super().__init__()
-        self.register_buffer("mean", th.tensor(moments.mean))
-        self.register_buffer("deviation", th.tensor(np.sqrt(moments.var + normalizer.epsilon)))
+        self.register_buffer("mean", th.tensor(moments.mean, dtype=dtype))
+        self.register_buffer("deviation", th.tensor(np.sqrt(moments.var + normalizer.epsilon), dtype=dtype))
         self.limit = float(normalizer.clip_obs)
 
     def forward(self, values: th.Tensor) -> th.Tensor:
-        return ((values.double() - self.mean) / self.deviation).float().clamp(-self.limit, self.limit)
+        return (
+            ((values.to(self.mean.dtype) - self.mean) / self.deviation).float().clamp(-self.limit, self.limit)
+        )
 
 
 class _Impute(nn.Module):
@@ -98,7 +107,11 @@ class _Program(nn.Module):
         moments: Any = normalizer.obs_rms if normalizer is not None and normalizer.norm_obs else {}
         moments = moments if isinstance(moments, dict) else {None: moments}
         self.standardized = list(moments)
-        self.standardizers = nn.ModuleList(_Standardize(each, normalizer) for each in moments.values())  # type: ignore[arg-type]
+        parts = parts_of(_input_space(policy, normalizer))
+        self.standardizers = nn.ModuleList(
+            _Standardize(each, normalizer, _float_dtype(parts[key]))  # type: ignore[arg-type]
+            for key, each in moments.items()
+        )
         space = policy.actions.space
         self.action_shape, self.action_dtype = tuple(space.shape or ()), _torch_dtype(space)
         if isinstance(space, spaces.Box):
@@ -109,7 +122,7 @@ class _Program(nn.Module):
                 "center": low / 2 + high / 2,
                 "radius": high / 2 - low / 2,
             }.items():
-                self.register_buffer(name, values)
+                self.register_buffer(name, values.to(_float_dtype(space)))
 
     def forward(self, observations: Any, *more: th.Tensor) -> Any:
         """`more` are the state, if the policy has history, and the masks, if it is to take them."""
@@ -127,7 +140,7 @@ class _Program(nn.Module):
         stored = policy.actions.choose(policy.actor(policy.actor_features(observations)), True, action_masks)
         actions = self.label(stored)
         if not policy.actions.discrete:
-            actions = self.center + self.radius * actions.double()
+            actions = self.center + self.radius * actions.to(self.center.dtype)
             actions = th.minimum(th.maximum(actions, self.low), self.high)
         if policy.action_space is policy.actions.space:
             actions = actions.to(self.action_dtype).reshape(-1, *self.action_shape)
@@ -144,7 +157,7 @@ def _as_part(values: th.Tensor, part: spaces.Space) -> th.Tensor:
 def check_target(path: str | os.PathLike[str]) -> Path:
     target = Path(path).expanduser()
     if target.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"The name {target} must end in .onnx, or in .pt2 for a torch program.")
+        raise ValueError(f"The name {target} must end in .onnx, in .pt2 for a torch program, or in .h for C.")
     if target.suffix.lower() == ".onnx":
         for module in ("onnx", "onnxscript"):
             import_extra(module, "onnx", "Writing ONNX")
@@ -170,6 +183,20 @@ def export_policy(
     if masked and not policy.actions.mask_width:
         raise ValueError("action_masks needs a discrete action space. Leave it out for Box actions.")
     space = _input_space(policy, normalizer)
+    if target.suffix.lower() == ".h":
+        header = render_header(
+            policy,
+            target.stem,
+            masked=masked,
+            normalizer=normalizer,
+            metadata=metadata,
+            fills=fills,
+            labels=labels,
+        )
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(target) as partial:
+            partial.write_text(header, encoding="ascii")
+        return
     # Three rows, since tracing takes a size of 0 or 1 to be fixed.
     parts = {key: _example(part) for key, part in parts_of(space).items()}
     batch = {0: th.export.Dim("batch")}
@@ -198,8 +225,9 @@ def export_policy(
         for node in traced.graph.nodes:  # these name folders of the machine that made the file
             node.meta.pop("stack_trace", None)
         if target.suffix.lower() == ".pt2":
-            with partial.open("wb") as file:
-                th.export.save(traced, file, extra_files={METADATA_KEY: described})
+            packed = io.BytesIO()  # torch's writer aborts the process if its file fails
+            th.export.save(traced, packed, extra_files={METADATA_KEY: described})
+            partial.write_bytes(packed.getbuffer())
         else:
             converted = th.onnx.export(
                 traced,
@@ -211,7 +239,23 @@ def export_policy(
             )
             assert converted is not None
             converted.model.metadata_props[METADATA_KEY] = described
-            converted.save(partial, external_data=False)
+            partial.write_bytes(_for_the_oldest_runtime(converted.model_proto))
+
+
+def _for_the_oldest_runtime(model: Any) -> bytes:
+    """The exporter asks for the newest format, only to describe each node's origin in it."""
+    import onnx
+
+    for part in (
+        model.graph,
+        *model.graph.node,
+        *model.graph.input,
+        *model.graph.output,
+        *model.graph.value_info,
+    ):
+        part.ClearField("metadata_props")
+    model.ir_version = onnx.helper.find_min_ir_version_for(model.opset_import, ignore_unknown=True)
+    return model.SerializeToString()
 
 
 def _input_space(policy: VACPolicy, normalizer: VecNormalize | None) -> spaces.Space:

@@ -341,7 +341,6 @@ class Table:
         ]
         return equal[0], equal[1:]
 
-
     def is_plain(self, column: str) -> bool:
         """Whether one column has that name, and its cells hold no lists or dicts."""
         if column in self._repeated:
@@ -351,7 +350,9 @@ class Table:
     def holds_dates(self, column: str) -> bool:
         if not self.is_plain(column) or self.dtype(column).kind in "biufm":
             return False
-        sample = [cell for cell in self.series(column).iloc[:200].dropna() if cells.to_label(cell) is not None]
+        sample = [
+            cell for cell in self.series(column).iloc[:200].dropna() if cells.to_label(cell) is not None
+        ]
         return bool(sample) and all(map(is_date, sample))
 
     def days(self, column: str, strict: bool = True) -> np.ndarray:

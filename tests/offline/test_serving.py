@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from sb3_vac import VAC
-from sb3_vac.offline import SpacesOnlyEnv, read_log
+from sb3_vac.common.envs import SpacesOnlyEnv
+from sb3_vac.offline import read_log
 from tests.helpers import randomize
 
 BOX = spaces.Box(-1, 1, (2,))

@@ -8,7 +8,8 @@ from numpy.testing import assert_array_equal
 from stable_baselines3 import DQN
 
 from sb3_vac import VAC
-from sb3_vac.offline import SpacesOnlyEnv, estimate_value, read_log
+from sb3_vac.common.envs import SpacesOnlyEnv
+from sb3_vac.offline import estimate_value, read_log
 from sb3_vac.offline.models.policies import as_policy
 from tests.helpers import randomize
 from tests.offline.logs import one_step_log, rollouts

@@ -13,6 +13,8 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from sb3_vac.common.masks import MaskedModel, MaskTracker
 
+Episode = tuple[float, int]  # its return and its length
+
 
 def first_episode_seed(run_seed: int) -> int:
     """Episode i is seeded with this plus i: alike for every algorithm, and far from the training seeds."""
@@ -35,31 +37,40 @@ def own_randomness(seed: int) -> Iterator[None]:
 def episode_returns(
     model: BaseAlgorithm, env: VecEnv, seed: int, episodes: int, max_steps: int
 ) -> list[float]:
-    """Undiscounted returns of the episodes seeded `seed`, `seed + 1`, ..., one batch of envs at a time."""
+    """Undiscounted returns of the episodes that `play_episodes` plays."""
+    return [total for total, _ in play_episodes(model, env, seed, episodes, max_steps)]
+
+
+def play_episodes(
+    model: BaseAlgorithm, env: VecEnv, seed: int, episodes: int, max_steps: int
+) -> list[Episode]:
+    """The episodes seeded `seed`, `seed + 1`, ..., one batch of envs at a time."""
     source, target = model.get_vec_normalize_env(), unwrap_vec_normalize(env)
     if source is not None and target is not None and target.norm_obs:
         target.obs_rms = source.obs_rms
-    returns: list[float] = []
+    played: list[Episode] = []
     tracker = MaskTracker(env)
     with own_randomness(seed):
-        while len(returns) < episodes:
-            env.seed(seed + len(returns))
-            returns += _play_batch(MaskedModel(model, tracker), tracker, max_steps)
-    return returns[:episodes]
+        while len(played) < episodes:
+            env.seed(seed + len(played))
+            played += _play_batch(MaskedModel(model, tracker), tracker, max_steps)
+    return played[:episodes]
 
 
-def _play_batch(model: MaskedModel, env: VecEnv, max_steps: int) -> list[float]:
+def _play_batch(model: MaskedModel, env: VecEnv, max_steps: int) -> list[Episode]:
     # Rewards are read from the Monitor, which lies beneath any wrapper that reshapes them.
     observations: Any = env.reset()
     state, starts = None, np.ones(env.num_envs, dtype=bool)
-    totals: dict[int, float] = {}
+    totals: dict[int, Episode] = {}
     for _ in range(max_steps):
         actions, state = model.predict(observations, state, starts, deterministic=True)
         observations, _, starts, infos = env.step(actions)
         for index in np.flatnonzero(starts).tolist():
             if "episode" in infos[index]:
-                totals.setdefault(index, infos[index]["episode"]["r"])
+                totals.setdefault(index, (infos[index]["episode"]["r"], infos[index]["episode"]["l"]))
         if len(totals) == env.num_envs:
             break
     so_far = env.get_attr("rewards")
-    return [float(totals.get(index, sum(so_far[index]))) for index in range(env.num_envs)]
+    return [
+        totals.get(index, (float(sum(so_far[index])), len(so_far[index]))) for index in range(env.num_envs)
+    ]

@@ -10,7 +10,7 @@ from typing import Any
 
 from sb3_vac.experiments.compare.errors import CompareError
 from sb3_vac.experiments.compare.records import Run, load_any_code, load_result, read_record
-from sb3_vac.experiments.compare.report import SETTINGS_FILE
+from sb3_vac.experiments.compare.report import FILES, SETTINGS_FILE
 from sb3_vac.experiments.compare.summary import Comparison, Entrant
 
 
@@ -81,6 +81,18 @@ def _load_as_recorded(entrant: Entrant, folder: Path, earlier: dict[str, Any], c
 
 def _gamma(command: str) -> list[str]:
     return re.findall(r" --gamma[ =](\S+)", command)[-1:]
+
+
+def check_own(folder: Path) -> None:
+    """Refuse a folder in which a report would replace someone else's files."""
+    if read_record(folder / SETTINGS_FILE) is None and not any(folder.glob("runs/*.json")):
+        for path in filter(Path.exists, (folder / name for name in FILES)):
+            raise CompareError(f"{path} is not from an earlier comparison. Move it, or choose another --out.")
+
+
+def trained_by(folder: Path) -> str | None:
+    """The command that the folder's last report gave."""
+    return (read_record(folder / SETTINGS_FILE) or {}).get("command")
 
 
 def check_writable(folder: Path) -> None:

@@ -26,7 +26,7 @@ _GAP_GAMMA = 0.99
 class Request:
     """What the user asks for; `sb3-vac compare --help` explains each field."""
 
-    env: str
+    env: list[str]
     env_kwargs: list[str]
     gym_packages: list[str]
     algos: list[str]
@@ -39,6 +39,7 @@ class Request:
     final_episodes: int
     eval_max_steps: int | None
     threshold: float | None
+    references: Path | None
     clock: str
     out: Path | None
     keep: list[str]
@@ -47,13 +48,25 @@ class Request:
     report_only: bool
 
 
-def plan(args: Request, command: str) -> Comparison:
+def plan(args: Request, command: str) -> list[Comparison]:
+    """A comparison for each env."""
+    if len(args.env) > 1 and args.threshold is not None:
+        raise CompareError("--threshold is one env's return. For several envs, give --references.")
+    if len(args.env) == 1 and args.references is not None:
+        raise CompareError("--references scale the scores of several envs. For one, give --threshold.")
     if args.eval_freq is not None and args.eval_freq > args.steps:
         raise CompareError(f"--eval-freq {args.eval_freq} must be at most --steps {args.steps}.")
     make_importable(Path.cwd())  # as under `python -m`
     for package in args.gym_packages:
         import_user_module(package)
-    task = resolve_task(args.env, parse_env_kwargs(args.env_kwargs))
+    comparisons = [_plan_env(env, args, command) for env in args.env]
+    if len({comparison.task.env for comparison in comparisons}) < len(comparisons):
+        raise CompareError("--env names one env twice. Drop one.")
+    return comparisons
+
+
+def _plan_env(env: str, args: Request, command: str) -> Comparison:
+    task = resolve_task(env, parse_env_kwargs(args.env_kwargs))
     gap_gamma = _GAP_GAMMA if args.gamma is None else args.gamma
 
     entrants: list[Entrant] = []

@@ -2,6 +2,9 @@
 
 import io
 import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import cycle
 
 import matplotlib as mpl
 import numpy as np
@@ -9,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullFormatter, PercentFormatter
 
 from sb3_vac.experiments.compare.privacy import without_folders
-from sb3_vac.experiments.compare.summary import CLOCK_NAMES, Comparison, estimate
+from sb3_vac.experiments.compare.statistics import Interval, Suite, aggregate, estimate, performance_profile
+from sb3_vac.experiments.compare.summary import CLOCK_NAMES, Comparison
 
 # Okabe and Ito's palette, which survives colour blindness, without its yellow.
 _COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -85,10 +89,50 @@ def svg_files(comparison: Comparison) -> dict[str, str]:
         if not any(entrant.has(column) for entrant in comparison.entrants):
             continue
         for axis in ("steps", "seconds"):
-            text = io.StringIO()
-            with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
-                _draw(comparison, column, axis == "seconds").savefig(
-                    text, format="svg", metadata={"Date": None}
-                )
-            files[f"{column}_by_{axis}.svg"] = text.getvalue()
+            files[f"{column}_by_{axis}.svg"] = as_svg(partial(_draw, comparison, column, axis == "seconds"))
     return files
+
+
+def as_svg(draw: Callable[[], Figure]) -> str:
+    text = io.StringIO()
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        draw().savefig(text, format="svg", metadata={"Date": None})
+    return text.getvalue()
+
+
+def draw_intervals(rows: Mapping[str, Interval], measure: str, colours: Sequence[str] = _COLOURS) -> Figure:
+    """A dot and a bar for each row, from the top down."""
+    figure = Figure(figsize=(6.4, 0.9 + 0.28 * len(rows)), layout="constrained")
+    axes = figure.subplots()
+    for place, ((value, low, high), colour) in enumerate(zip(rows.values(), cycle(colours))):
+        axes.hlines(place, low, high, color=colour, linewidth=5, alpha=0.35)
+        axes.plot(value, place, "o", color=colour)
+    axes.set_yticks(range(len(rows)), [textwrap.shorten(without_folders(label), 48) for label in rows])
+    axes.set(xlabel=measure, ylim=(len(rows) - 0.5, -0.5))
+    return figure
+
+
+def _draw_profiles(scores: Mapping[str, Suite]) -> Figure:
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes = figure.subplots()
+    every = np.concatenate([[0, 1], *(seeds for suite in scores.values() for seeds in suite)])
+    levels, lines = np.linspace(max(every.min(), -0.5) - 0.02, every.max() + 0.02, 100), []
+    for suite, colour in zip(scores.values(), cycle(_COLOURS)):
+        share, low, high = performance_profile(suite, levels)
+        axes.fill_between(levels, low, high, color=colour, alpha=0.13, linewidth=0)
+        lines += axes.plot(levels, share, color=colour)
+    axes.set(xlabel="score", ylabel="share of the runs above it")
+    figure.legend(
+        lines, list(map(without_folders, scores)), loc="outside lower center", ncols=3, frameon=False
+    )
+    return figure
+
+
+def suite_svg_files(scores: Mapping[str, Suite]) -> dict[str, str]:
+    rows = {label: aggregate(suite) for label, suite in scores.items()}
+    if not rows:
+        return {}
+    return {
+        "scores.svg": as_svg(partial(draw_intervals, rows, "interquartile mean of the scores")),
+        "performance_profiles.svg": as_svg(partial(_draw_profiles, scores)),
+    }

@@ -5,15 +5,28 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from sb3_vac.experiments.compare.plots import svg_files
+from sb3_vac.experiments.compare.plots import suite_svg_files, svg_files
 from sb3_vac.experiments.compare.privacy import without_folders
 from sb3_vac.experiments.compare.records import FORMAT_VERSION, write_atomically
-from sb3_vac.experiments.compare.sheets import Table, csv_files, runs_table, summary_table
-from sb3_vac.experiments.compare.summary import CLOCK_NAMES, Comparison, Entrant, passes_untrained
-from sb3_vac.inputs import html
-from sb3_vac.inputs.html import Html, tag
+from sb3_vac.experiments.compare.sheets import Sheet, as_csv, csv_files, runs_table, summary_table
+from sb3_vac.experiments.compare.statistics import verdict
+from sb3_vac.experiments.compare.suite import Aggregate
+from sb3_vac.experiments.compare.summary import (
+    CLOCK_NAMES,
+    Comparison,
+    Entrant,
+    passes_untrained,
+    untrained_points,
+)
+from sb3_vac.inputs import pages
 
 SETTINGS_FILE = "comparison.json"
+_PLOTS = tuple(
+    f"{column}_by_{axis}.svg" for column in ("return", "value_gap") for axis in ("steps", "seconds")
+)
+_TABLES = ("summary.csv", "runs.csv", "curves.csv", "aggregate.csv")
+FILES = (SETTINGS_FILE, "report.html", *_TABLES, *_PLOTS, "scores.svg", "performance_profiles.svg")
+_FAR_LONGER = 5  # times the budget
 _EACH_ITS_OWN = ("algo", "hyperparams", "seed", "code_fingerprint")
 
 
@@ -38,12 +51,17 @@ def caveats(comparison: Comparison) -> list[str]:
     for entrant in comparison.entrants:
         status = {run.seed: entrant.status(run.seed) for run in entrant.runs}
         remarks = {
-            "failed (left out of the figures)": [seed for seed in status if status[seed] == "failed"],
+            "failed (left out of the returns)": [seed for seed in status if status[seed] == "failed"],
             "not run (left out of the figures)": [seed for seed in status if status[seed] == "not run"],
             "met the threshold untrained, which does not count as reaching it": [
                 seed
                 for seed, result in entrant.results.items()
                 if passes_untrained(result, comparison.threshold)
+            ],
+            "never had an update, so the return is that of the first weights": [
+                seed
+                for seed, result in entrant.results.items()
+                if untrained_points(result) >= len(result["curve"]["steps"])
             ],
             "came from other code than is installed now": [
                 run.seed for run in entrant.runs if entrant.code_of(run) != run.code_fingerprint
@@ -53,6 +71,10 @@ def caveats(comparison: Comparison) -> list[str]:
             if seeds:
                 which = f"seed{'s' * (len(seeds) > 1)} {', '.join(map(str, sorted(seeds)))}"
                 notes.append(f"{entrant.variant.label}: {which} {remark}.")
+        if (meant := entrant.variant.meant_for or 0) >= _FAR_LONGER * comparison.shared.steps:
+            notes.append(
+                f"{entrant.variant.label}: its settings are meant for {meant:,.0f} steps, a far longer run."
+            )
     versions = _versions(comparison.entrants)
     if mixed := [f"{name} {' and '.join(found)}" for name, found in versions.items() if len(found) > 1]:
         notes.append(f"The runs were made with different versions: {'; '.join(mixed)}.")
@@ -78,13 +100,18 @@ def _settings(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def _text(name: str, text: str, kind: str = "") -> Html:
-    return tag(name, without_folders(text), kind=kind)
+def env_verdict(comparison: Comparison) -> str:
+    return verdict({each.variant.label: [each.final_returns] for each in comparison.finished}, "final return")
 
 
-def _table(table: Table, numbers: bool = False) -> Html:
-    header, *rows = ([without_folders(cell) for cell in row] for row in table)
-    return html.table(header, rows, numbers)
+def _variants(comparison: Comparison) -> Sheet:
+    rows = [["Variant", "Algorithm", "Hidden layers", "Parameters", "Updates", "Based on", "Hyperparameters"]]
+    for entrant in comparison.entrants:
+        variant, sizes = entrant.variant, ["not recorded", "–", "–"]
+        if model := next(iter(entrant.results.values()), {}).get("model"):
+            sizes = [model["layers"] or "none", f"{model['parameters']:,}", f"{model['updates']:,}"]
+        rows.append([variant.label, variant.algo, *sizes, variant.source, _pairs(variant.hyperparams)])
+    return rows
 
 
 def _pairs(settings: dict[str, Any]) -> str:
@@ -113,64 +140,76 @@ def _table_note(comparison: Comparison) -> str:
     )
 
 
-def _page(comparison: Comparison, plots: dict[str, str], data: dict[str, str]) -> str:
+def _section(comparison: Comparison) -> dict[str, Any]:
+    """All that the page shows of one env."""
     run, entrants = comparison.shared, comparison.entrants
-    title = run.env + (f" ({_pairs(run.env_kwargs)})" if run.env_kwargs else "")
-    seeds = ", ".join(str(each.seed) for each in entrants[0].runs)
-    images = [html.picture(svg, name.removesuffix(".svg").replace("_", " ")) for name, svg in plots.items()]
-    links = [
-        tag("a", name, download=name, href=html.data_url("text/plain", without_folders(text)))
-        for name, text in data.items()
-    ]
-    failures = [
-        tag(
-            "details",
-            _text("summary", f"{entrant.variant.label}, seed {seed}: {failure.reason}"),
-            _text("pre", failure.traceback or "No traceback."),
-        )
-        for entrant in entrants
-        for seed, failure in sorted(entrant.failures.items())
-    ]
-    variants = [
-        [e.variant.label, e.variant.algo, e.variant.source, _pairs(e.variant.hyperparams)] for e in entrants
-    ]
+    settings = json.dumps(_settings(comparison), indent=1) + "\n"
+    return {
+        "title": run.env + (f" ({_pairs(run.env_kwargs)})" if run.env_kwargs else ""),
+        "verdict": env_verdict(comparison),
+        "budget": f"{run.steps:,} steps a run. Seeds: "
+        "{', '.join(str(each.seed) for each in entrants[0].runs)}.",
+        "caveats": caveats(comparison),
+        "summary": summary_table(comparison),
+        "summary_note": _table_note(comparison),
+        "failures": [
+            (f"{entrant.variant.label}, seed {seed}: {failure.reason}", failure.traceback or "No traceback.")
+            for entrant in entrants
+            for seed, failure in sorted(entrant.failures.items())
+        ],
+        "plots": svg_files(comparison),
+        "curves_note": (
+            f"A point every {run.eval_freq:,} steps, over {run.eval_episodes} episodes of at most "
+            f"{run.eval_max_steps:,} steps. For one seed, every variant plays the same episodes. Lines are "
+            "interquartile means and bands are 95% bootstrap intervals. Against time, a point stands at the "
+            "median time that the seeds took to get there."
+        ),
+        "variants": _variants(comparison),
+        "runs": runs_table(comparison),
+        "files": (files := {SETTINGS_FILE: settings} | csv_files(comparison)),
+        "data": {name: without_folders(text) for name, text in files.items()},
+    }
+
+
+def _write(folder: Path, comparisons: list[Comparison], files: dict[str, str], **shown: object) -> Path:
+    entrants = [entrant for comparison in comparisons for entrant in comparison.entrants]
     versions = [[package, ", ".join(found)] for package, found in _versions(entrants).items()]
-    curves_note = (
-        f"A point every {run.eval_freq:,} steps, over {run.eval_episodes} episodes of at most "
-        f"{run.eval_max_steps:,} steps. For one seed, every variant plays the same episodes. Lines are "
-        "interquartile means and bands are 95% bootstrap intervals. Against time, a point stands at the "
-        "median time that the seeds took to get there."
+    page = pages.render(
+        "compare.html",
+        without_folders,
+        command=comparisons[0].command,
+        versions=[["Package", "Version"], *versions],
+        processors="; ".join(_processors(entrants)),
+        **shown,
     )
-    parts = [
-        _text("p", f"{run.steps:,} steps a run. Seeds: {seeds}.", "note"),
-        *(_text("p", note, "warning") for note in caveats(comparison)),
-        _table(summary_table(comparison), numbers=True),
-        _text("p", _table_note(comparison), "note"),
-        *([tag("h2", "Failures"), *failures] if failures else []),
-        tag("h2", "Learning curves"),
-        tag("div", *images, kind="plots"),
-        _text("p", curves_note, "note"),
-        tag("h2", "Every run"),
-        _table(runs_table(comparison), numbers=True),
-        tag("p", "Download: ", html.join(links, ", ")),
-        tag("h2", "Settings"),
-        _text("pre", comparison.command),
-        _table([["Variant", "Algorithm", "Based on", "Hyperparameters"], *variants]),
-        tag("h2", "Versions"),
-        _table([["Package", "Version"], *versions]),
-        _text("p", f"Processor: {'; '.join(_processors(entrants))}.", "note"),
-    ]
-    return html.page(without_folders(title), parts, wide=True)
+    for name, text in (files | {"report.html": page}).items():
+        write_atomically(folder / name, text)
+    for name in set(FILES) - {*files, "report.html"}:  # an earlier comparison's must not pass for this one's
+        (folder / name).unlink(missing_ok=True)
+    return folder / "report.html"
 
 
 def write_report(comparison: Comparison, folder: Path) -> Path:
-    """Write the tables, plots and settings, and return the page that shows them all."""
-    plots = svg_files(comparison)
-    data = csv_files(comparison) | {SETTINGS_FILE: json.dumps(_settings(comparison), indent=1) + "\n"}
-    # Plots of an earlier comparison must not pass for this one's.
-    for column in ("return", "value_gap"):
-        for axis in ("steps", "seconds"):
-            (folder / f"{column}_by_{axis}.svg").unlink(missing_ok=True)
-    for name, text in (plots | data | {"report.html": _page(comparison, plots, data)}).items():
-        write_atomically(folder / name, text)
-    return folder / "report.html"
+    """Write one env's tables, plots and settings, and return the page that shows them all."""
+    env = _section(comparison)
+    return _write(
+        folder, [comparison], env["files"] | env["plots"], title=env["title"], suite=None, envs=[env]
+    )
+
+
+def write_suite_report(aggregate: Aggregate, folder: Path) -> Path:
+    """Write the page that opens with the aggregate, and then has a section for each env."""
+    comparisons, data = aggregate.comparisons, {"aggregate.csv": as_csv(aggregate.rows())}
+    envs, plots = [each.task.env for each in comparisons], suite_svg_files(aggregate.scores)
+    settings = {"format_version": FORMAT_VERSION, "command": comparisons[0].command, "envs": envs}
+    suite = {
+        "verdict": aggregate.verdict(),
+        "scores": aggregate.score_table(),
+        "improvements": aggregate.improvement_table(),
+        "references": aggregate.reference_table(),
+        "plots": plots,
+        "data": data,
+    }
+    files = {SETTINGS_FILE: json.dumps(settings, indent=1) + "\n"} | data | plots
+    sections = [_section(each) for each in comparisons]
+    return _write(folder, comparisons, files, title=", ".join(envs), suite=suite, envs=sections)

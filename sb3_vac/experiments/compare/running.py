@@ -5,39 +5,63 @@ import sys
 import threading
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 from tqdm import tqdm
 
 from sb3_vac.experiments import usable_cores
 from sb3_vac.experiments.compare.cluster import run_on_cluster
 from sb3_vac.experiments.compare.errors import CompareError
-from sb3_vac.experiments.compare.folder import check_writable, load_finished
+from sb3_vac.experiments.compare.folder import check_own, check_writable, load_finished, trained_by
 from sb3_vac.experiments.compare.local import run_locally
 from sb3_vac.experiments.compare.planning import Request, check_buildable, plan
 from sb3_vac.experiments.compare.records import Run, save_result
-from sb3_vac.experiments.compare.report import write_report
+from sb3_vac.experiments.compare.report import write_report, write_suite_report
+from sb3_vac.experiments.compare.suite import Aggregate, read_references, scale_of
 from sb3_vac.experiments.compare.summary import Comparison
 from sb3_vac.experiments.compare.worker import Failure
 
 
-def compare(request: Request, command: str) -> tuple[Comparison, Path]:
-    """Return the comparison with its results, and the page that shows it. Progress goes to stderr.
+class Findings(NamedTuple):
+    comparisons: list[Comparison]  # one for each env
+    aggregate: Aggregate | None  # if there are several
+    page: Path
+
+
+def compare(request: Request, command: str) -> Findings:
+    """Train what is missing, and write the report. Progress goes to stderr.
 
     :param command: what the report gives as the way to repeat it
     """
-    comparison = plan(request, command)
-    default = Path("logs", "compare", re.sub(r"[^\w.-]", "_", comparison.task.env))
-    folder = (request.out or default).expanduser()
-    everything = [entrant.variant.label for entrant in comparison.entrants] if request.report_only else []
-    pending = load_finished(comparison, folder, [*request.keep, *everything], _say)
-    if request.report_only:
-        if not comparison.finished:
-            raise CompareError(f"{folder} holds no finished run with these settings. Drop --report-only.")
-    elif pending:
-        check_buildable(comparison)
-        check_writable(folder)
-        _train(comparison, pending, folder, request)
-    return comparison, write_report(comparison, folder)
+    comparisons = plan(request, command)
+    envs = [comparison.task.env for comparison in comparisons]
+    references = {} if request.references is None else read_references(request.references, envs)
+    names = [re.sub(r"[^\w.-]", "_", env) for env in envs]
+    top = (request.out or Path("logs", "compare", "+".join(names)[:200])).expanduser()
+    folders = [top] if len(envs) == 1 else [top / name for name in names]
+    pending = []
+    for comparison, folder in zip(comparisons, folders, strict=True):
+        everything = [entrant.variant.label for entrant in comparison.entrants] * request.report_only
+        pending.append(load_finished(comparison, folder, [*request.keep, *everything], _say))
+        check_own(folder)
+        if request.report_only:
+            if not comparison.finished:
+                raise CompareError(f"{folder} holds no finished run with these settings. Drop --report-only.")
+            comparison.command = trained_by(folder) or command.replace(" --report-only", "")
+        elif pending[-1]:
+            check_buildable(comparison)
+            check_writable(folder)
+    check_own(top)
+    for comparison, folder, runs in zip(comparisons, folders, pending, strict=True):
+        if runs and not request.report_only:
+            _train(comparison, runs, folder, request)
+        page = write_report(comparison, folder)
+    if len(envs) == 1:
+        return Findings(comparisons, None, page)
+    aggregate = Aggregate(
+        comparisons, [scale_of(each, references.get(each.task.env)) for each in comparisons]
+    )
+    return Findings(comparisons, aggregate, write_suite_report(aggregate, top))
 
 
 def _say(message: str) -> None:

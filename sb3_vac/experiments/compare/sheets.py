@@ -10,7 +10,7 @@ import numpy as np
 
 from sb3_vac.experiments.compare.summary import CLOCK_NAMES, Comparison, run_scores, summarise
 
-Table = list[list[str]]  # the first row is the header
+Sheet = list[list[str]]  # the first row is the header
 
 
 def _number(value: float) -> str:
@@ -38,12 +38,14 @@ def _cells(comparison: Comparison, row: dict[str, Any]) -> dict[str, str]:
     seconds, clock = f"{comparison.clock}_seconds", CLOCK_NAMES[comparison.clock]
     clock = clock[0].upper() + clock[1:]
     cells = {"Final return": score("final_return", _number)}
+    if "episode_length" in row:
+        cells["Episode length"] = _cost(row["episode_length"], whole=True)
     if "value_gap" in row:
         cells["Value gap"] = score("value_gap", _percent)
     if comparison.threshold is not None:
         goal = f"{comparison.threshold:g}"
         if "reached_threshold" in row:
-            cells[f"Reached {goal}"] = f"{row['reached_threshold']}/{row['finished']}"
+            cells[f"Reached {goal}"] = f"{row['reached_threshold']}/{row['finished'] + row['failed']}"
         cells[f"Steps to {goal}"] = _cost(row["steps_to_threshold"], whole=True)
         cells[f"{clock} to {goal}"] = _cost(row[f"{seconds}_to_threshold"])
     cells[f"{clock} in all"] = _number(row[seconds])
@@ -55,12 +57,12 @@ def _columns(rows: list[dict[str, Any]]) -> list[str]:
     return list(fullest)
 
 
-def _table(rows: list[dict[str, str]]) -> Table:
+def _table(rows: list[dict[str, str]]) -> Sheet:
     header = _columns(rows)
     return [header, *([row.get(name, "–") for name in header] for row in rows)]
 
 
-def summary_table(comparison: Comparison) -> Table:
+def summary_table(comparison: Comparison) -> Sheet:
     return _table(
         [
             {
@@ -73,7 +75,7 @@ def summary_table(comparison: Comparison) -> Table:
     )
 
 
-def runs_table(comparison: Comparison) -> Table:
+def runs_table(comparison: Comparison) -> Sheet:
     return _table(
         [
             {"Variant": row["variant"], "Seed": str(row["seed"]), "Status": row["status"]}
@@ -83,7 +85,7 @@ def runs_table(comparison: Comparison) -> Table:
     )
 
 
-def as_text(table: Table, width: int) -> str:
+def as_text(table: Sheet, width: int) -> str:
     """Aligned columns, or a block for each row where those would be wider than `width`."""
     header, *rows = table
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -127,7 +129,7 @@ def _csv_cell(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
 
 
-def _csv(rows: list[dict[str, Any]]) -> str:
+def as_csv(rows: list[dict[str, Any]]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, _columns(rows), lineterminator="\n")
     writer.writeheader()
@@ -137,7 +139,7 @@ def _csv(rows: list[dict[str, Any]]) -> str:
 
 def csv_files(comparison: Comparison) -> dict[str, str]:
     return {
-        "summary.csv": _csv(_summary_rows(comparison)),
-        "runs.csv": _csv(list(_run_rows(comparison))),
-        "curves.csv": _csv(list(_curve_rows(comparison))),
+        "summary.csv": as_csv(_summary_rows(comparison)),
+        "runs.csv": as_csv(list(_run_rows(comparison))),
+        "curves.csv": as_csv(list(_curve_rows(comparison))),
     }

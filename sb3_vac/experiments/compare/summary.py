@@ -1,39 +1,17 @@
 """The statistics of a comparison. The seed is the unit: episodes are averaged within a run first."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sb3_vac.experiments.compare.records import Run
+from sb3_vac.experiments.compare.statistics import estimate
 from sb3_vac.experiments.compare.task import Task
 from sb3_vac.experiments.compare.variants import Variant
 from sb3_vac.experiments.compare.worker import Failure
 
-RESAMPLES = 2000
 CLOCK_NAMES = {"wall": "wall-clock seconds", "cpu": "CPU seconds"}
-
-
-class Estimate(NamedTuple):
-    value: Any
-    low: Any
-    high: Any
-
-
-def interquartile_mean(values: ArrayLike) -> np.ndarray:
-    """The mean along the first axis without its lowest and highest quarter, rounded down to whole values."""
-    ordered = np.sort(values, axis=0)
-    cut = len(ordered) // 4
-    return ordered[cut : len(ordered) - cut].mean(axis=0)
-
-
-def estimate(values: ArrayLike) -> Estimate:
-    """The interquartile mean along the first axis, and its 95% percentile bootstrap interval."""
-    samples = np.asarray(values, dtype=float)
-    picks = np.random.default_rng(0).integers(len(samples), size=(len(samples), RESAMPLES))
-    low, high = np.percentile(interquartile_mean(samples[picks]), [2.5, 97.5], axis=0)
-    return Estimate(interquartile_mean(samples), low, high)
 
 
 @dataclass
@@ -48,6 +26,11 @@ class Entrant:
     def curves(self, column: str) -> np.ndarray:
         """One row a finished seed."""
         return np.array([self.results[seed]["curve"][column] for seed in sorted(self.results)], dtype=float)
+
+    @property
+    def final_returns(self) -> list[float]:
+        """Of each finished seed."""
+        return [float(np.mean(self.results[seed]["final_returns"])) for seed in sorted(self.results)]
 
     def has(self, column: str) -> bool:
         return bool(self.results) and all(column in result["curve"] for result in self.results.values())
@@ -100,6 +83,8 @@ def run_scores(result: dict[str, Any], threshold: float | None) -> dict[str, flo
     """One run's figures. A threshold that is never reached takes infinitely long."""
     curve = result["curve"]
     scores = {"final_return": float(np.mean(result["final_returns"]))}
+    if "final_lengths" in result:
+        scores["episode_length"] = float(np.mean(result["final_lengths"]))
     scores |= {
         name: curve[name][-1] for name in ("value_gap", "wall_seconds", "cpu_seconds") if name in curve
     }
@@ -114,7 +99,7 @@ def run_scores(result: dict[str, Any], threshold: float | None) -> dict[str, flo
 def summarise(entrant: Entrant, threshold: float | None) -> dict[str, Any]:
     """One row of the table: interquartile means of the scores, and medians of the costs."""
     row: dict[str, Any] = {"variant": entrant.variant.label, "seeds": len(entrant.runs)}
-    row["finished"] = len(entrant.results)
+    row["finished"], row["failed"] = len(entrant.results), len(entrant.failures)
     scores = [run_scores(entrant.results[seed], threshold) for seed in sorted(entrant.results)]
     for name in scores[0] if scores else ():
         values = [score[name] for score in scores if name in score]
@@ -123,6 +108,8 @@ def summarise(entrant: Entrant, threshold: float | None) -> dict[str, Any]:
             continue
         if name == "steps_to_threshold":
             row["reached_threshold"] = int(np.isfinite(values).sum())
+        if name.endswith("_to_threshold"):
+            values += [np.inf] * len(entrant.failures)
         # Over all seeds: leaving out those that never got there would flatter an unreliable algorithm.
         row[name] = float(np.median(values))
     return row

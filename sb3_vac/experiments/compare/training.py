@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_vac.callbacks import evaluate_exact
 from sb3_vac.experiments.compare.building import make_callbacks, make_model, make_venv
-from sb3_vac.experiments.compare.evaluation import episode_returns, first_episode_seed, own_randomness
+from sb3_vac.experiments.compare.evaluation import first_episode_seed, own_randomness, play_episodes
 from sb3_vac.experiments.compare.records import Run
 
 _PACKAGES = ("sb3-vac", "stable-baselines3", "sb3-contrib", "rl-zoo3", "gymnasium", "torch", "numpy", "numba")
@@ -67,8 +68,12 @@ class _Recorder(BaseCallback):
         run = self.run
         with self._stopwatch.paused() as (wall, cpu):
             seed = first_episode_seed(run.seed)
-            returns = episode_returns(
+            played = play_episodes(
                 self.model, self.env, seed, max(episodes, run.eval_episodes), run.eval_max_steps
+            )
+            returns, self.lengths = (
+                [float(total) for total, _ in played],
+                [int(steps) for _, steps in played[:episodes]],
             )
             if not np.isfinite(returns).all():
                 raise FloatingPointError(f"an evaluation episode at step {step} has no finite return")
@@ -123,7 +128,9 @@ def _warm_up(run: Run) -> None:
         model = make_model(run, env)
         steps = 1  # an on-policy algorithm rounds this up to a rollout
         if isinstance(model, OffPolicyAlgorithm):
-            model.learning_starts, model.gradient_steps = min(model.learning_starts, 1000), 1
+            model.learning_starts = min(model.learning_starts, 1000)
+            if getattr(model, "replay_ratio", None) is None:
+                model.gradient_steps = 1
             steps = model.learning_starts + 64
         model.learn(min(steps, run.steps), callback=_StopAt(run.steps))
     _warmed_up.add(key)
@@ -146,13 +153,30 @@ def _processor() -> str:
     return platform.processor() or platform.machine()
 
 
+def _describe(model: BaseAlgorithm) -> dict[str, object]:
+    """The size of what was trained, and how much, without which a time says little."""
+    widths = {}
+    for name, module in model.policy.named_modules():
+        if isinstance(module, torch.nn.Sequential) and "target" not in name:
+            layers = [layer.out_features for layer in module if isinstance(layer, torch.nn.Linear)]
+            hidden = layers[:-1] if len(module) and isinstance(module[-1], torch.nn.Linear) else layers
+            widths[name.removesuffix(".layers").removeprefix("mlp_extractor.").split(".")[0]] = hidden
+    weights = [weight for name, weight in model.policy.named_parameters() if "target" not in name]
+    return {
+        "layers": "; ".join(f"{name} {hidden}" for name, hidden in widths.items() if hidden),
+        "parameters": sum(weight.numel() for weight in weights),
+        "updates": model._n_updates,
+    }
+
+
 def train(run: Run, on_progress: Callable[[int], None] = lambda step: None) -> dict[str, Any]:
     """Train one model and return its curve, its final policy's returns and what it ran on."""
     _warm_up(run)
     with closing(make_venv(run)) as env, closing(make_venv(run, evaluation=True)) as eval_env:
         callbacks = make_callbacks(run)
         recorder = _Recorder(run, eval_env, on_progress)
-        make_model(run, env).learn(run.steps, callback=[recorder, *callbacks])
+        model = make_model(run, env)
+        model.learn(run.steps, callback=[recorder, *callbacks])
         final_returns = recorder.record(run.steps, run.final_episodes)
     return {
         "versions": _versions(),
@@ -161,4 +185,6 @@ def train(run: Run, on_progress: Callable[[int], None] = lambda step: None) -> d
         "curve": recorder.curve,
         "untrained_points": recorder.untrained_points,
         "final_returns": final_returns,
+        "final_lengths": recorder.lengths,
+        "model": _describe(model),
     }

@@ -80,6 +80,12 @@ class Worker:
         ending = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
         return Failure(f"the training process {ending}")
 
+    def restart(self) -> None:
+        """Have the next job start in a new process."""
+        if self._process is not None:
+            self._process.kill()
+            self._stop()
+
     def close(self) -> None:
         """End the process, also in mid-run and from another thread."""
         self._closed = True

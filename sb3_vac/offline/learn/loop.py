@@ -50,7 +50,7 @@ def loop_on_buffer(
                 warnings.filterwarnings("ignore", "Training and eval env are not of the same type")
             callback = model._init_callback(callback)
         callback.on_training_start({"self": model, "total_timesteps": total_timesteps}, globals())
-        with tqdm(total=gradient_steps, disable=not progress_bar, unit="update") as bar:
+        with tqdm(total=gradient_steps, disable=not progress_bar or None, unit="update") as bar:
             step = 0
             while step < gradient_steps:
                 count = min(together, gradient_steps - step)

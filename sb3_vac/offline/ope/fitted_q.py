@@ -11,6 +11,7 @@ import numpy as np
 
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.models.counts import MAX_GAMMA, Chain, States
+from sb3_vac.offline.models.crossfit import splits
 from sb3_vac.offline.ope.horizon import possible_returns
 
 _MOST_CENTERS = 300
@@ -63,7 +64,7 @@ def fit_values(log: Log, problem: Problem, gamma: float, folds: np.ndarray, seed
     from sklearn.cluster import kmeans_plusplus
 
     rng, used = np.random.default_rng(seed), np.count_nonzero(problem.relevance)
-    ratios = np.ones(len(log)) if log.terminations.all() else _visit_ratios(log, problem, gamma, rng)
+    ratios = np.ones(len(log)) if log.terminations.all() else _visit_ratios(log, problem, gamma, folds, rng)
     relevance = problem.relevance * np.clip(ratios, *_RATIOS)
     problem = problem._replace(relevance=relevance * used / relevance.sum())
 
@@ -98,7 +99,9 @@ def _misfit(log: Log, fit: ValueFit) -> float:
     return float(_MISFIT * max(correlation, 0) * np.abs(terms).sum())
 
 
-def _visit_ratios(log: Log, problem: Problem, gamma: float, rng: np.random.Generator) -> np.ndarray:
+def _visit_ratios(
+    log: Log, problem: Problem, gamma: float, folds: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """Roughly how much more often the policy meets each row's case than the log does, by counting in cells.
 
     Fitted to the log's own mix, the fixed point can be anywhere: errors in states that the policy never
@@ -113,8 +116,14 @@ def _visit_ratios(log: Log, problem: Problem, gamma: float, rng: np.random.Gener
     now = logged if problem.now is problem.logged else pairwise_distances_argmin(problem.now, centers)
     states, weights = States(logged, following, len(centers)), problem.relevance + 1e-9
     chances = np.concatenate(problem.shares)
-    visits = Chain(log, states, gamma, weights).visits(np.append(now, following), chances / chances.sum())
-    return (visits / visits.sum())[logged] / (states.total(weights) / weights.sum())[logged]
+    ratios, starts = np.ones(len(log)), np.append(now, following)
+    for _, own in splits(folds):  # or the rows of lucky survivors would raise their own weight
+        others = weights.copy()
+        others[own] *= 1e-3
+        visits = Chain(log, states, gamma, others).visits(starts, chances / chances.sum())
+        shares = (states.total(others) + others.mean()) / others.sum()
+        ratios[own] = (visits / visits.sum() / shares)[logged[own]]
+    return ratios
 
 
 class _Basis:

@@ -1,16 +1,26 @@
 """An estimate in plain words, for the page and the terminal alike."""
 
 import math
+import re
 
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.ope.estimate import Estimate
 
-NEW, BEHAVIOR = "the new policy", "the behaviour policy"
+NEW, BEHAVIOR = "the new policy", "the logged decisions"
 
 
 def is_single_step(log: Log) -> bool:
     """Whether each row is a whole episode, so that nothing is discounted."""
     return log.starts is not None and bool(log.starts.all() and log.terminations.all())
+
+
+def case_name(log: Log) -> str:
+    """What one episode is, in the log's own word: "patient" for an id column `patient_id`."""
+    if is_single_step(log):
+        return "decision"
+    column = log.source.used.get("episode_id", [""])[0]
+    name = re.sub(r"[\s_.-]+(id|no|number|index)$|I[dD]$|^id$", "", column, flags=re.I * column.islower())
+    return name.replace("_", " ").strip() if name and not name.lower().startswith("episode") else "history"
 
 
 def scope(log: Log, gamma: float, held_out: bool = False) -> str:
