@@ -10,6 +10,7 @@ from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_vac import VAC
+from sb3_vac.common.fine_tuning import checksum
 
 VECTOR = spaces.Box(-1, 1, (3,))
 IMAGE = spaces.Box(0, 255, (36, 36, 1), np.uint8)
@@ -162,9 +163,9 @@ def assert_same_state(first, second, tolerance=0.0):
         np.testing.assert_allclose(second[name], value, rtol=0, atol=slack, equal_nan=False, err_msg=name)
 
 
-def assert_trains(model, run):
-    """`run()` must move both heads and keep them finite."""
-    heads = (model.policy.critic, model.policy.actor)
+def assert_trains(model, run, heads=("critic", "actor")):
+    """`run()` must move the heads and keep them finite."""
+    heads = [getattr(model.policy, name) for name in heads]
     before = [weights(head) for head in heads]
     run()
     for head, old in zip(heads, before, strict=True):
@@ -186,3 +187,9 @@ def random_log(env, steps, seed=0):
     return {
         name: list(column) if isinstance(column[0], dict) else np.array(column) for name, column in columns
     }
+
+
+def as_built(model):
+    """Have `learn()` take the present weights for a new model's, and not fine-tune them."""
+    model._as_built = {head: checksum(model.policy, head) for head in model._as_built}
+    return model

@@ -7,6 +7,7 @@ import torch as th
 from torch.testing import assert_close
 
 from sb3_vac import objective
+from sb3_vac.updates.v_formulation import v_residual
 
 
 def leaf(values):
@@ -59,35 +60,35 @@ def test_critic_gradient(phi, expected):
 
 def test_the_actor_gradient_is_divided_by_the_batch_size_and_not_by_the_rows():
     values = leaf([1.0, 1.0, 1.0])
-    objective.gradient_actor_loss(values, th.tensor([1.0, -2.0, 4.0]), beta=10.0, batch_size=2).backward()
+    objective.actor_loss(
+        values, th.tensor([1.0, -2.0, 4.0]), beta=10.0, batch_size=2, natural=False
+    ).backward()
     assert values.grad.tolist() == [-5.0, 10.0, -20.0]
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-6])
 def test_the_natural_step_survives_saturation_and_small_residuals(scale):
     logits, targets = leaf([[0.0, 0.0], [60.0, -60.0]]), leaf([[1.0, 0.0], [0.0, 1.0]])
-    objective.natural_actor_loss(logits.log_softmax(1), targets, scale * th.tensor([-1.0, 3.0])).backward()
+    natural_loss(logits.log_softmax(1), targets, scale * th.tensor([-1.0, 3.0])).backward()
     assert_close(logits.grad, th.tensor([[0.125, -0.125], [0.75, -0.75]]))
     assert targets.grad is None
 
 
 def test_the_natural_step_is_zero_when_every_weight_is():
     logits = leaf([[1.0, 2.0]])
-    objective.natural_actor_loss(logits.log_softmax(1), th.tensor([[1.0, 0.0]]), th.zeros(1)).backward()
+    natural_loss(logits.log_softmax(1), th.tensor([[1.0, 0.0]]), th.zeros(1)).backward()
     assert logits.grad.tolist() == [[0.0, 0.0]]
 
 
 @pytest.mark.parametrize(("baseline", "expected"), [(False, 3 - 2 * 5), (True, 2 * 3 - 2 * 5)])
 def test_v_residual(baseline, expected):
     value, ratio, target = th.tensor([[3.0], [2.0], [5.0]])
-    residual = objective.v_residual(value, ratio, target, th.tensor([[0.5, 0.5]]).log(), 0.1, baseline)
+    residual = v_residual(value, ratio, target, th.tensor([[0.5, 0.5]]).log(), 0.1, baseline)
     assert residual.item() == pytest.approx(expected - 0.1 * math.log(2))
 
 
-def test_only_the_v_actor_sees_the_shaped_residuals():
-    values, second = th.tensor([1.0, 3.0]), th.tensor([2.0, 5.0])
-    critic, actor = objective.v_losses(values, th.tensor([1.0, -1.0]), th.tensor([1.0, 1.0]), second, 10.0)
-    assert (critic.item(), actor.item()) == (-17.0, 35.0)
+def natural_loss(log_probs, targets, weights):
+    return objective.actor_loss(objective.natural_gain(log_probs, targets), weights, 1.0, 1, natural=True)
 
 
 def test_data_penalty():

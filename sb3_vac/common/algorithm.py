@@ -84,7 +84,7 @@ class ActorCriticAlgorithm(Configurable):
     policy: VACPolicy
     backend = "autograd"
     _updates_owed = 0.0  # the fraction that `replay_ratio` carries over
-    _episodes_ended = _episodes_terminated = 0
+    _episodes_ended = _episodes_terminated = _steps_read = 0
     _fine_tuning: FineTuning | None = None
     _updater: Any = None
     _collector: Collector | None = None
@@ -174,14 +174,14 @@ class ActorCriticAlgorithm(Configurable):
         if self.seed is None:  # a script that has seeded NumPy repeats itself
             self._seed_generator(np.random.randint(2**31))
         self.policy = self._make_policy()
+        self.__dict__.setdefault(
+            "_as_built", {head: checksum(self.policy, head) for head in ("actor", "critic")}
+        )
         if self.__dict__.pop("_auto_device", False) and self.device.type != "cpu" and self._suits_cpu():
             self._adopt(self._resolve(self.settings.given | {"device": th.device("cpu")}))
         self.policy.to(self.device)
         self.policy.rng = self._rng
         self._check_policy()
-        self.__dict__.setdefault(
-            "_as_built", {head: checksum(self.policy, head) for head in ("actor", "critic")}
-        )
         self._collector = self._updater = None
         self._check_backend()
         self._connect()
@@ -320,7 +320,12 @@ class ActorCriticAlgorithm(Configurable):
         self.reward_unit = (
             math.sqrt(env.ret_rms.var + env.epsilon) if env is not None and env.norm_reward else 1.0
         )
-        if not self._offline and (new := self._reader.read(self._buffer, float(self.gamma))) is not None:
+        unread = self._clock.steps - self._steps_read
+        if (
+            not self._offline
+            and (new := self._reader.read(self._buffer, float(self.gamma), unread)) is not None
+        ):
+            self._steps_read = self._clock.steps
             self.policy.track_returns(*new[:4], self.reward_unit)
             self._episodes_ended += new.episodes
             self._episodes_terminated += new.terminations

@@ -100,7 +100,7 @@ class Collector:
         if isinstance(env, LeanVecEnv) or type(env) is DummyVecEnv:
             outcome = step_envs(env, actions, self.masked and self.mask_reader.has_method)
         else:
-            observations, rewards, dones, infos = env.step(actions)
+            observations, rewards, dones, infos = self._step_unclipped(actions)
             outcome = (
                 _copy(observations),
                 np.asarray(rewards),
@@ -108,11 +108,29 @@ class Collector:
                 infos,
             )  # it may reuse arrays
         self.mark()
+        if self._normalizer is not None:  # now, before a callback can use the env
+            self._raw = self._unscaled(Outcome(*outcome))
         return Outcome(*outcome)
+
+    def _step_unclipped(self, actions: np.ndarray) -> tuple[Any, ...]:
+        """`env.step`, but with last observations from which `VecNormalize`'s scaling can be undone."""
+        env = self.env
+        if env is not self._normalizer or not isinstance(env, VecNormalize) or not env.norm_obs:
+            return env.step(actions)
+        limit, env.clip_obs = env.clip_obs, np.inf
+        try:
+            _, *rest = env.step(actions)
+        finally:
+            env.clip_obs = limit
+        return env.normalize_obs(env.get_original_obs()), *rest
 
     def mark(self) -> None:
         """The env is where the model believes it to be."""
         self._first_reset_info = next(iter(reset_infos(self._inner)), None)
+
+    def lose_track(self) -> None:
+        """Someone else has reset the env."""
+        self._first_reset_info = {}
 
     def was_reset(self) -> bool:
         """Whether someone else, such as an evaluation, has reset the env since."""
@@ -127,7 +145,7 @@ class Collector:
         """
         raw, rewards, dones, infos = outcome
         if self._normalizer is not None:
-            raw, rewards = self._unscaled(outcome)
+            raw, rewards = self.__dict__.pop("_raw", None) or self._unscaled(outcome)
         check_finite("reward", rewards, step)
         check_finite("observation", raw, step)
         finished = dones.nonzero()[0].tolist()

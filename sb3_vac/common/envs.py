@@ -151,7 +151,9 @@ def check_wrapper_order(env: VecNormalize | None, space: spaces.Space) -> None:
             )
 
 
-def warn_if_evaluated_on(env: VecEnv, callback: BaseCallback | None) -> None:
+def evaluations_on(env: VecEnv, callback: BaseCallback | None) -> list[EvalCallback]:
+    """Those among the callbacks that play on `env` itself, each with a warning."""
+
     def core(venv: Any) -> Any:
         inner = getattr(venv, "unwrapped", venv)
         return inner.envs[0].unwrapped if isinstance(inner, DummyVecEnv) else inner
@@ -161,8 +163,8 @@ def warn_if_evaluated_on(env: VecEnv, callback: BaseCallback | None) -> None:
             "EvalCallback evaluates on the training env, which cuts its episodes short. Give it its own env.",
             stacklevel=4,
         )
-    for child in getattr(callback, "callbacks", ()):
-        warn_if_evaluated_on(env, child)
+        return [callback] * (callback.eval_freq > 0)
+    return [found for child in getattr(callback, "callbacks", ()) for found in evaluations_on(env, child)]
 
 
 def declared_periodic(env: VecEnv, space: spaces.Space, settings: Settings) -> Any:

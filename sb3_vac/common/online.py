@@ -1,12 +1,13 @@
 """`learn()`: SB3's loop of acting, storing and training."""
 
 import warnings
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any, TypeVar
 
 import numpy as np
 from stable_baselines3.common.buffers import ReplayBuffer
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from stable_baselines3.common.noise import ActionNoise, VectorizedActionNoise
 from stable_baselines3.common.type_aliases import (
     GymEnv,
@@ -21,9 +22,9 @@ from sb3_vac.common.collection import Collector, Outcome, check_finite, scaled_p
 from sb3_vac.common.envs import (
     check_same_order,
     check_wrapper_order,
+    evaluations_on,
     lies_within,
     same_but_for_bounds,
-    warn_if_evaluated_on,
     with_bounds_of,
 )
 from sb3_vac.common.exploration import Exploration
@@ -37,6 +38,11 @@ SelfOnline = TypeVar("SelfOnline", bound="OnlineAlgorithm")
 
 class OnlineAlgorithm(PersistentAlgorithm):
     """An algorithm that collects its own transitions. Internal; subclasses supply `train`."""
+
+    _evaluations: Sequence[EvalCallback] = ()  # of this run, that play on the training env
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_evaluations"]
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
         """SB3's `set_env`. A model that was built without an env also takes one with other Box bounds.
@@ -105,6 +111,7 @@ class OnlineAlgorithm(PersistentAlgorithm):
                 self.train(gradient_steps=count, batch_size=self.batch_size)
         callback.on_training_end()
         callback.locals.pop("callback", None)  # a cycle would keep a dropped model's buffer in memory
+        self._evaluations = ()
         return self
 
     def _rows_ever(self) -> int:
@@ -172,7 +179,7 @@ class OnlineAlgorithm(PersistentAlgorithm):
         self._update_current_progress_remaining(self.num_timesteps, max(started[0], 1))
         self._take_first_observation()
         self._heed_masks_in_info()
-        warn_if_evaluated_on(self.env, started[1])
+        self._evaluations = evaluations_on(self.env, started[1])
         return started
 
     def _use_what_is_given(self) -> None:
@@ -242,6 +249,9 @@ class OnlineAlgorithm(PersistentAlgorithm):
             callback.update_locals(locals())
             if not callback.on_step():
                 return RolloutReturn(num_collected_steps * env.num_envs, num_collected_episodes, False)
+            for evaluation in self._evaluations:
+                if evaluation.n_calls % evaluation.eval_freq == 0:
+                    self._collector.lose_track()
             self._update_info_buffer(infos, dones)
             self._store_transition(replay_buffer, buffer_actions, new_obs, rewards, dones, infos)
             self._update_current_progress_remaining(self.num_timesteps, self._total_timesteps)
@@ -274,7 +284,8 @@ class OnlineAlgorithm(PersistentAlgorithm):
             share = scheduled("exploration_eps", share, self._progress_for(share), maximum=1)
         self.logger.record("rollout/exploration_rate", share)
         slow = self.settings["slow_noise"] * (1 - self.termination_share)  # lasting noise topples a robot
-        exploration = Exploration(share, self.exploration_repeat, slow, LEAST_DEPARTURE * fine_tuning)
+        least = LEAST_DEPARTURE * (fine_tuning and not self.settings.is_given("exploration_eps"))
+        exploration = Exploration(share, self.exploration_repeat, slow, least)
         actions = self._collector.act(self._last_obs, exploration, action_noise)  # type: ignore[arg-type]
         self._step_unstored = True
         return actions

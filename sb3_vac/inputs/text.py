@@ -15,7 +15,7 @@ def likely_encodings(head: bytes) -> list[str]:
     if sample.count(0) > len(sample) / 4 or sample.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         # Left to choose among all encodings, it guesses wildly on short files.
         found = charset_normalizer.from_bytes(sample, cp_isolation=_WIDE, threshold=0.5).best()
-        return ["utf-16" if found is None else found.encoding.replace("_", "-")]
+        return ["utf-16-le" if found is None else found.encoding.replace("_", "-")]
     # Windows-1252 text hardly ever spells a UTF-8 letter, so a file with some is UTF-8 with a mistake.
     loose = head.decode(errors="replace")
     letters = len(loose) - len(loose.encode("ascii", "ignore")) - loose.count("\ufffd")

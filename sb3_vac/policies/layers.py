@@ -129,7 +129,7 @@ class Network(Head):
             return self.layers(features if actions is None else th.cat([features, actions], dim=1))
         first, *others = self.layers
         if isinstance(first, LinearWithConstant):
-            constant = first.weight.new_full((len(features), 1), CONSTANT_INPUT)
+            constant = first.weight.new_full((features.shape[0], 1), CONSTANT_INPUT)
             actions = constant if actions is None else th.cat([actions, constant], dim=1)
         outputs = self.lookup(first, features, actions)
         for layer in others:

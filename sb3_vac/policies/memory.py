@@ -68,8 +68,8 @@ class Memory:
         """From the first observation: its components that are too large for float32 to keep their digits."""
         first = map_observations(lambda part: part[:1], observations)
         values = self.encoder.encode(first)[0].astype(np.float64)
-        is_wide = [np.dtype(part.dtype).itemsize > 4 for part in leaves(self.observation_space)]
-        is_wide = np.repeat(is_wide, list(map(spaces.flatdim, leaves(self.observation_space))))
+        wide_parts = [np.dtype(part.dtype).itemsize > 4 for part in leaves(self.observation_space)]
+        is_wide = np.repeat(wide_parts, list(map(spaces.flatdim, leaves(self.observation_space))))
         self.origin = np.where(is_wide & (np.abs(values) > _LARGE), values, 0)
 
     def start(self, count: int) -> np.ndarray:

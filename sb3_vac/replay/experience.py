@@ -29,10 +29,11 @@ class BufferReader:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()  # a copy has another buffer
 
-    def read(self, buffer: ReplayBuffer, gamma: float) -> NewSteps | None:
-        """Sum up the steps that were added since the last call, if any."""
+    def read(self, buffer: ReplayBuffer, gamma: float, unread: int) -> NewSteps | None:
+        """Sum up the steps that were added since the last call, or in another buffer its `unread` newest."""
         if self._buffer is None or self._buffer() is not buffer:
-            self._buffer, self._returns, rows = weakref.ref(buffer), np.zeros(buffer.n_envs), buffer.size()
+            self._buffer, self._returns = weakref.ref(buffer), np.zeros(buffer.n_envs)
+            rows = min(max(unread, 0) // buffer.n_envs, buffer.size())
         else:
             rows = min((buffer.pos - self._position) % buffer.buffer_size, buffer.size())
         self._position: int = buffer.pos

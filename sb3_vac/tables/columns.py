@@ -342,10 +342,12 @@ class Table:
         return equal[0], equal[1:]
 
     def is_plain(self, column: str) -> bool:
-        """Whether one column has that name, and its cells hold no lists or dicts."""
-        if column in self._repeated:
+        """Whether the column can be read, and its cells hold no lists or dicts."""
+        try:
+            first = self.series(column).iloc[:5]
+        except ValueError:
             return False
-        return not any(isinstance(cell, list | dict | np.ndarray) for cell in self.series(column).iloc[:5])
+        return not any(isinstance(cell, list | dict | np.ndarray) for cell in first)
 
     def holds_dates(self, column: str) -> bool:
         if not self.is_plain(column) or self.dtype(column).kind in "biufm":

@@ -10,6 +10,7 @@ from pathlib import Path
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from PIL import Image
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
@@ -62,7 +63,7 @@ def _filmed_env(
     kwargs["env_kwargs"] = kwargs["env_kwargs"] | {"render_mode": "rgb_array"}
     try:
         env = create(env_id, **kwargs)
-    except (TypeError, ValueError, AssertionError) as error:
+    except (TypeError, ValueError, AssertionError, gym.error.Error) as error:
         if "render" not in str(error):
             raise
         raise ValueError(_CANNOT_DRAW.format(env_id)) from error

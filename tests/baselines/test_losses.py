@@ -2,9 +2,9 @@ import math
 
 import torch as th
 from gymnasium import spaces
-from sb3_vac.policies.distributions import CategoricalActions
 
 from sb3_vac.baselines.losses import largest_entropy, natural_step_loss, smaller_q
+from sb3_vac.policies.actions import CategoricalActions
 
 ACTIONS = CategoricalActions(spaces.MultiDiscrete([2, 3]))
 MASKS = th.tensor([[1, 1, 1, 1, 1], [1, 0, 0, 1, 1]], dtype=th.bool)

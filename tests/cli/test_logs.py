@@ -74,7 +74,7 @@ def test_fit_prints_what_it_read_and_found(fitted):
     assert "decimal commas" in out and "--last-rows" in out and "100 held-out episodes" in out
     assert figure("new policy's return", out) == pytest.approx(1.5, abs=0.02)
     assert figure("logged return", out) == pytest.approx(0.75, abs=0.15)
-    assert "200/200" in err
+    assert "200/200" not in err  # stderr is no terminal
     assert (
         VAC.load(folder / "model").predict(pandas.DataFrame({WARD: ["out"]}), deterministic=True)[0] == GOOD
     )
@@ -92,7 +92,7 @@ def test_the_report_stands_alone_and_keeps_text_as_text(fitted):
     for text in (
         WARD,
         f"always {BAD}",
-        "the new policy is better than the behaviour policy",
+        "the new policy is better than the logged decisions",
         f"the same choice in every case: {GOOD!r}",
         "Hidden confounding",
     ):
@@ -126,12 +126,11 @@ def test_export_names_the_inputs_and_actions(fitted, tmp_path):
     assert [labels[action] for action in program(th.tensor([0, 1]))] == [GOOD, GOOD]
 
 
-def test_export_asks_for_vec_normalize_only_where_it_was_used(tmp_path):
+def test_export_takes_the_saved_statistics_or_others(tmp_path):
     env = VecNormalize(make_vec_env("CartPole-v1"))
     VAC("MlpPolicy", env, buffer_size=10).save(tmp_path / "model")
     env.save(tmp_path / "env.pkl")
-    status, _, err = run("export", tmp_path / "model", tmp_path / "policy.pt2")
-    assert status == 2 and "--vec-normalize" in err
+    assert run("export", tmp_path / "model", tmp_path / "policy.pt2")[0] == 0  # the model holds them
     assert (
         run("export", tmp_path / "model", tmp_path / "policy.pt2", "--vec-normalize", tmp_path / "env.pkl")[0]
         == 0
@@ -184,13 +183,11 @@ def test_the_model_outlives_its_report(fitted, tmp_path, monkeypatch, error, exp
         raise error
 
     monkeypatch.setattr(Report, "html", html)
-    (tmp_path / "model.html").write_text("earlier")
+    (tmp_path / "model.html").write_text('<meta name="generator" content="sb3-vac" />')
     status, _, err = run("fit", fitted[0] / "log.csv", *COLUMNS, *BRIEF, "-o", tmp_path / "model")
-    assert (
-        status == expected and "model.zip was written" in err and "model.html is from an earlier run" in err
-    )
+    assert status == expected and "model.zip was written" in err
     assert VAC.load(tmp_path / "model").num_timesteps == 2
-    assert (tmp_path / "model.html").read_text() == "earlier" and len(list(tmp_path.iterdir())) == 2
+    assert list(tmp_path.iterdir()) == [tmp_path / "model.zip"]  # the earlier report would vouch for it
 
 
 def test_single_decisions_with_many_labels(tmp_path, monkeypatch):

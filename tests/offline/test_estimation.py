@@ -184,8 +184,7 @@ def test_a_steady_reward_has_the_same_value_for_every_model(
         "truncations": cut,
     }
     log["next_observations"] = None
-    with pytest.warns(UserWarning, match="Dropped"):
-        assert estimate_value(model, log).value == pytest.approx(2, abs=0.25)
+    assert estimate_value(model, log).value == pytest.approx(2, abs=0.25)
 
 
 def test_what_cannot_be_estimated_is_refused_with_a_remedy():
@@ -208,8 +207,8 @@ def test_an_estimate_on_the_training_episodes_gets_a_warning(recwarn):
     recwarn.clear()
     estimate_value(model, test)
     assert not recwarn.list
-    with pytest.warns(UserWarning, match="learned from 100%"):
-        estimate_value(model, train)
+    with pytest.warns(UserWarning, match="learned from these episodes"):
+        assert not estimate_value(model, train).reliable
 
 
 def test_episodes_that_terminate_at_a_fixed_step_are_valued_up_to_it():

@@ -101,12 +101,13 @@ def test_an_unused_array_is_named():
 
 
 def test_without_next_observations():
-    with pytest.warns(UserWarning, match="Dropped 2 of 7 rows"):
-        log = read_log(small_log(next_observations=None), OBS, ACT)
-    assert log.observations[:, 0].tolist() == [0, 1, 10, 11, 20]
-    assert log.next_observations[:, 0].tolist() == [1, 1, 11, 12, 21]
-    assert log.rewards.tolist() == [0, 1, 2, 3, 5]
-    assert log.continues.tolist() == [True, False, True, False, False]
+    log = read_log(small_log(next_observations=None), OBS, ACT)
+    assert "2 of 7 rows have no next state" in log.source.notes[-1]
+    known = log.continues | log.terminations
+    assert log.observations[known, 0].tolist() == [0, 1, 10, 11, 20]
+    assert log.next_observations[known, 0].tolist() == [1, 1, 11, 12, 21]
+    assert set(log.next_observations[~known, 0]) <= {1, 11, 12, 21}
+    assert log.rewards.tolist() == list(range(7))
 
 
 @pytest.mark.parametrize("stay", [0.0, 0.95])
@@ -128,7 +129,7 @@ def test_a_guessed_order_gets_a_warning_when_it_is_doubtful():
 
     data = walk(3000)
     del data["next_observations"]
-    assert messages(data).startswith("Dropped 1 of")
+    assert not messages(data)
     assert "look unrelated" in messages(shuffled(data))
     del data["truncations"]
     assert "Pass `truncations`" in messages(data)
@@ -146,7 +147,6 @@ def with_value(key, row, value):
         (with_value("rewards", 3, np.nan), "`rewards`, row 3: nan"),
         (with_value("rewards", 3, 1e300), "`rewards`, row 3.*too large"),
         (with_value("observations", (5, 1), np.inf), r"`observations`, row 5, entry \[1\]"),
-        (with_value("next_observations", 2, 101), "`next_observations`, row 2.*outside"),
         (with_value("actions", 6, 2), "`actions`, row 6.*outside"),
         (with_value("actions", 6, 0.5), "`actions`, row 6.*whole number"),
         (with_value("terminations", 2, 2), "`terminations`, row 2.*not a flag"),
@@ -184,9 +184,8 @@ def test_next_masks_come_from_the_next_row_only():
     space = spaces.MultiDiscrete([2, 3], start=[0, 5])
     actions = np.stack([np.arange(7) % 2, 5 + np.arange(7) % 3], axis=1)
     masks = np.hstack([np.eye(2)[actions[:, 0]], np.eye(3)[actions[:, 1] - 5]])
-    with pytest.warns(UserWarning, match="Dropped 2 .*`next_action_masks`"):
-        log = read_log(small_log(actions=actions, action_masks=masks), OBS, space)
-    assert_array_equal(log.next_action_masks, masks[[1, 1, 3, 4, 6]])
+    log = read_log(small_log(actions=actions, action_masks=masks), OBS, space)
+    assert_array_equal(log.next_action_masks[log.continues | log.terminations], masks[[1, 1, 3, 4, 6]])
     with pytest.raises(ValueError, match="needs `next_action_masks`"):
         read_log(shuffled(walk(500) | {"action_masks": np.ones((500, 3))}), spaces.Discrete(5), ACT)
 
@@ -231,6 +230,8 @@ def test_unusable_sources(tmp_path):
         read_log(ReplayBuffer(4, OBS, ACT), OBS, ACT)
     (tmp_path / "cut.pkl").write_bytes(pickle.dumps(ReplayBuffer(4, OBS, ACT))[:50])
     with pytest.raises(ValueError, match="damaged"):
+        read_log(tmp_path / "cut", OBS, ACT, allow_pickle=True)
+    with pytest.raises(ValueError, match="runs any code"):
         read_log(tmp_path / "cut", OBS, ACT)
 
 
@@ -274,7 +275,7 @@ def test_a_saved_sac_buffer_gives_the_actions_that_the_env_saw(tmp_path):
     env = gym.wrappers.TransformAction(env, lambda a: seen.append(a) or a, spaces.Box(-1, 2, (1,)))
     model = SAC("MlpPolicy", env, buffer_size=50, seed=0).learn(20)
     model.save_replay_buffer(tmp_path / "buffer")
-    log = read_log(str(tmp_path / "buffer"), env.observation_space, env.action_space)
+    log = read_log(str(tmp_path / "buffer"), env.observation_space, env.action_space, allow_pickle=True)
     assert_allclose(log.actions, seen, atol=1e-6)
     model.replay_buffer.actions[3] = 1.5
     with pytest.raises(ValueError, match=r"row 3.*outside \[-1, 1\]"):
@@ -289,8 +290,7 @@ def test_our_own_buffer_with_masks_and_probabilities():
     env = Masked(gym.make("vac/Circle-v0", n=6, max_episode_steps=5))
     model = VAC("TabularPolicy", env, formulation="v", behavior="uniform", train_freq=16, seed=0).learn(16)
     log = read_log(model.replay_buffer, env.observation_space, env.action_space)
-    # At a time limit the env has been reset before it can be asked for the next mask.
-    assert log.continues.tolist() == [True, True, True, False] * 3 + [False]
+    assert log.continues.tolist() == [True, True, True, True, False] * 3 + [False]
     assert_array_equal(log.action_masks[:, 1], log.observations[:, 0] % 2 == 0)
     assert_array_equal(log.next_action_masks[:, 1], log.next_observations[:, 0] % 2 == 0)
     assert_allclose(log.behavior_probs, 1 / log.action_masks.sum(axis=1))

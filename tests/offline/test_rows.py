@@ -34,14 +34,15 @@ def test_rows_are_not_taken_for_episodes_unasked():
 def test_ids_and_observations_follow_their_rows_through_sorting_and_splitting():
     frame = mailing().assign(who=[f"{i // 4:03}" for i in range(40)], step=np.arange(40) % 4)
     shuffled = frame.sample(frac=1, random_state=0).reset_index(drop=True)
-    with pytest.warns(UserWarning, match="Dropped 10"):
-        log = read_log(shuffled, episode_id="who", last_rows="truncated", **MAILING)
+    log = read_log(shuffled, episode_id="who", last_rows="truncated", **MAILING)
     for part in log.split(0.3):
         rows = shuffled.iloc[part.ids["row"]]
         assert part.episode_ids.tolist() == rows.who.tolist()
         assert part.given_observations().values.tolist() == rows[["tenure", "region"]].values.tolist()
-        after = frame.iloc[rows.who.astype(int) * 4 + rows.step + 1]
-        assert part.given_observations(following=True).tenure.tolist() == after.tenure.tolist()
+        after = frame.iloc[(rows.who.astype(int) * 4 + rows.step + 1)[part.continues]]
+        assert (
+            part.given_observations(following=True).tenure[part.continues].tolist() == after.tenure.tolist()
+        )
 
 
 @pytest.mark.parametrize("observations", [np.arange(6), np.linspace(0, 1, 6, dtype="f4"), np.eye(6)])

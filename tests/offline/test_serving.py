@@ -134,8 +134,9 @@ def test_mask_columns_of_a_frame_are_honoured():
     assert_array_equal(np.isfinite(model.q_values(today, action_masks=masks)), allowed)
     both = model.action_probs(today.join(masks), action_masks=[True, False, True])
     assert_array_equal(both > 0, allowed & [True, False, True])
-    with pytest.warns(UserWarning, match="no mask columns"):
+    with pytest.raises(ValueError, match="no mask columns"):
         model.predict(today)
+    assert len(model.predict(today, action_masks=False)[0]) == len(today)
     with pytest.raises(ValueError, match="no column `may fix`"):
         model.predict(today.join(masks.drop(columns="may fix")))
 

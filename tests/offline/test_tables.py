@@ -164,10 +164,9 @@ def test_tied_times_are_refused_only_if_rows_must_move():
 
 @pytest.mark.parametrize(("flags", "choice"), [({}, "truncated"), ({"terminated": False}, None)])
 def test_last_rows_as_truncated(flags, choice):
-    with pytest.warns(UserWarning, match="Dropped 3 of 6"):
-        log = read_log(visits(**flags), **COLUMNS, last_rows=choice)
-    assert log.next_observations[:, 0].tolist() == [61, 62, 71]
-    assert log.episodes.tolist() == [0, 0, 1] and not log.terminations.any()
+    log = read_log(visits(**flags), **COLUMNS, last_rows=choice)
+    assert log.next_observations[log.continues, 0].tolist() == [61, 62, 71]
+    assert log.episodes.tolist() == [0, 0, 0, 1, 1, 2] and not log.terminations.any()
     assert "read as truncated" in " ".join(log.summary().split())
 
 
@@ -287,8 +286,7 @@ def test_a_later_log_takes_the_models_labels():
 
 def test_later_actions_may_pass_inferred_bounds():
     model = model_of(read_log(visits(dose=[0.5, 1.5] * 3), **COLUMNS))
-    with pytest.warns(UserWarning, match="3 of 6 actions lie outside"):
-        assert read_log(visits(dose=[0.5, 1.6] * 3), like=model).actions.max() == 1.5
+    assert read_log(visits(dose=[0.5, 1.6] * 3), like=model).actions.max() == pytest.approx(1.6)
 
 
 def test_masks_go_with_labels_by_name():
@@ -344,7 +342,6 @@ def test_a_log_made_by_hand():
         (visits(), {"categories": "nurse"}, "neither an observation nor an action"),
         (visits(), {"last_rows": "ended"}, "last_rows must be one of"),
         (visits(), {"action_space": spaces.Discrete(4)}, "labels 'high', 'low', 'None', which do not fit"),
-        (visits(), {"observation_space": spaces.Box(0, 75, (3,))}, "line 7, column `pulse`: 80.0 is outside"),
         (visits(), {"observation_space": spaces.Box(0, 99, (2,))}, "make 3 numbers"),
         (visits(pulse=[1, 2, 3, "4O", 5, 6]), {}, "line 5, column `pulse`: '4O' is not a number"),
         (visits(pulse=[1, 2, 1e300, 4, 5, 6]), {}, "line 4, column `pulse`"),

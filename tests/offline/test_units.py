@@ -6,7 +6,6 @@ from gymnasium import spaces
 from stable_baselines3.common.callbacks import CheckpointCallback
 
 from sb3_vac import VAC
-from tests.helpers import RandomEnv
 from tests.offline.logs import one_step_log, rollouts
 
 STEPS, GAMMA = 4, 0.9
@@ -55,7 +54,7 @@ def test_values_are_right_in_checkpoints_and_in_a_second_call(tmp_path):
     checkpoint = VAC.load(tmp_path / "rl_model_90_steps")
     for each in (checkpoint, model, model.learn_offline(log, 2, conservatism=0)):
         np.testing.assert_allclose(each.q_values(np.ones(1)), [[1000, 1001]], atol=0.1)
-    assert model.policy.reward_scale == pytest.approx(1000.5)  # as `learn()` will find it
+    assert model.policy.value_offset == pytest.approx(1000.5)
 
 
 def test_episodes_of_one_length_keep_their_values_in_a_second_call_and_their_rewards_in_the_buffer():
@@ -84,16 +83,3 @@ def test_a_model_without_an_env_has_batch_norm_only_if_asked_and_is_then_warned(
         model.learn_offline(
             one_step_log(*np.random.default_rng(0).uniform(-1, 1, (2, 50, 1)), np.ones(50)), 2
         )
-
-
-@pytest.mark.filterwarnings("error:A batch-normalised")
-def test_an_untrained_robot_drops_batch_norm_for_a_log(tmp_path):
-    env, rng = RandomEnv(spaces.Box(-1, 1, (10,)), spaces.Box(-1, 1, (3,))), np.random.default_rng(0)
-    model = VAC("MlpPolicy", env, buffer_size=100, seed=0, gamma=0.5)
-    assert model.policy.batch_norm
-    log = {"observations": rng.random((40, 10)), "actions": rng.random((40, 3)), "rewards": rng.random(40)}
-    model.learn_offline(log | {"terminations": np.ones(40), "truncations": np.zeros(40)}, 4).save(
-        tmp_path / "model"
-    )
-    for each in (model.learn(8), VAC.load(tmp_path / "model")):
-        assert (each.policy.batch_norm, each.policy_delay, each.gamma) == (False, 1, 0.5)

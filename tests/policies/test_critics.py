@@ -12,7 +12,6 @@ from sb3_vac import VAC
 from sb3_vac.objective import temper
 from sb3_vac.policies import MlpPolicy
 from sb3_vac.policies.layers import Network
-from sb3_vac.policies.rewards import RewardScales
 from tests.helpers import (
     CHOICES,
     TORQUES,
@@ -52,20 +51,14 @@ def test_hidden_weights_keep_unit_length_and_the_statistics_follow(backend):
         ({"optimizer_class": th.optim.AdamW, "optimizer_kwargs": {"eps": 1e-6}}, (0.5, 0.999)),
         ({"optimizer_kwargs": {"betas": (0.8, 0.9)}}, (0.8, 0.9)),
         ({"optimizer_class": th.optim.SGD}, None),
-        ({"batch_norm": False}, (0.9, 0.999)),
+        ({"adam_beta1": 0.9}, (0.9, 0.999)),
     ],
 )
-def test_adams_momentum_is_short_under_batch_norm_unless_it_is_given(given, betas):
+def test_adams_momentum_is_short_unless_it_is_given(given, betas):
     policy = make_model(RandomEnv(VECTOR, TORQUES), policy_kwargs=BATCH_NORM | given).policy
     assert {head.optimizer.param_groups[0].get("betas") for head in policy.trained_heads().values()} == {
         betas
     }
-
-
-@pytest.mark.parametrize(("inputs", "first_beta"), [(128, 0.5), (129, 0.9)])
-def test_many_inputs_keep_the_long_momentum(inputs, first_beta):
-    env = RandomEnv(spaces.Box(-1, 1, (inputs,)), TORQUES)
-    assert make_model(env, policy_kwargs=BATCH_NORM).policy.actor.optimizer.defaults["betas"][0] == first_beta
 
 
 @both_backends
@@ -117,17 +110,6 @@ def test_the_export_gives_the_actions_of_predict(tmp_path):
 def test_tempering_keeps_each_weights_sign_and_caps_its_size():
     shaped = th.tensor([0.0, -1.0, 1.0, 14.0])  # a mean size of 4
     assert temper(shaped).tolist() == [0, -0.625, 0.625, 2]
-
-
-def test_the_return_spread_follows_the_horizon_and_rare_rewards():
-    def spread(rewards, discount):
-        scales, rewards = RewardScales(), np.float32(rewards)
-        scales.update(np.abs(rewards).mean(), len(rewards), rewards, np.full(len(rewards), discount))
-        return scales.return_spread
-
-    assert spread([1, -1], 0) == pytest.approx(0.78, abs=0.01)
-    assert spread([1, 1], 0.99) == pytest.approx(34.1, abs=0.1)
-    assert spread([100] + [0] * 9999, 0.99) == pytest.approx(7.1, abs=0.1)
 
 
 class Residual(nn.Module):

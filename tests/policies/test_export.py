@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from sb3_vac import VAC
-from sb3_vac.inputs.spaces import map_observations
 from sb3_vac.common.envs import SpacesOnlyEnv
+from sb3_vac.inputs.spaces import map_observations
 
 FAR_BOX = spaces.Box(990, 1010, (3,), np.float64)
 IMAGE = spaces.Box(0, 255, (1, 36, 36), np.uint8)

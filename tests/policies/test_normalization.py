@@ -55,9 +55,13 @@ def test_an_own_extractor_gets_raw_observations_unless_asked(asked, tmp_path):
         assert th.equal(policy.critic_features(th.ones(1, 3)), th.ones(1, 3)) != bool(asked)
 
 
+PLAIN = {"constant_input": False, "actor_layer_norm": False}
+
+
 def test_weights_trained_on_normalised_observations_bring_their_moments():
     model = make_model(
-        policy_kwargs={"features_extractor_class": Noting, "normalize_observations": True, "net_arch": [8]},
+        policy_kwargs={"features_extractor_class": Noting, "normalize_observations": True, "net_arch": [8]}
+        | PLAIN,
         backend="autograd",
     )
     trained = model.learn(50).policy
@@ -68,10 +72,12 @@ def test_weights_trained_on_normalised_observations_bring_their_moments():
     assert th.equal(fresh.critic_features(th.ones(1, 3)), trained.critic_features(th.ones(1, 3)))
 
 
-def test_a_parameter_vector_warns_that_it_holds_no_moments():
-    policy = make_model().policy
-    with pytest.warns(UserWarning, match="load_state_dict"):
-        policy.load_from_vector(policy.parameters_to_vector())
+def test_a_parameter_vector_brings_its_moments_or_is_refused():
+    source, copy = make_model().learn(50).policy, make_model().policy
+    with pytest.raises(ValueError, match="load_state_dict"):
+        copy.load_from_vector(np.array(source.parameters_to_vector()))
+    copy.load_from_vector(source.parameters_to_vector())
+    assert th.equal(copy.critic_features(th.ones(1, 3)), source.critic_features(th.ones(1, 3)))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

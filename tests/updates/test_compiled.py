@@ -199,7 +199,8 @@ def test_a_model_that_lent_its_parameters_is_not_trained_with_the_borrower(kind,
 
 
 def load_vector(model):
-    model.policy.load_from_vector(np.random.default_rng(0).normal(0, 0.3, len(weights(model.policy))))
+    size = len(model.policy.parameters_to_vector())
+    model.policy.load_from_vector(np.random.default_rng(0).normal(0, 0.3, size))
 
 
 def clear_optimizers(model):
@@ -253,7 +254,7 @@ def test_threads_change_no_bit(kind, layers):
             states.append(train(model, 2, 128))
         finally:
             th.set_num_threads(1)
-        assert model._updater._work.lanes.count == threads
+        assert model._updater.lanes.count == threads
     assert_same_state(*states)
 
 

@@ -100,7 +100,9 @@ def test_everything_speaks_the_envs_space(space, tmp_path):
         model.q_values(obs[0], {"other": 1})
 
     loaded.load_replay_buffer(tmp_path / "buffer")
-    refilled = loaded.learn_offline(read_log(tmp_path / "buffer.pkl", verbose=False), 2, conservatism=0.1)
+    refilled = loaded.learn_offline(
+        read_log(tmp_path / "buffer.pkl", allow_pickle=True, verbose=False), 2, conservatism=0.1
+    )
     refilled.learn(20)
     if space is SEVERAL:
         model.export(tmp_path / "policy.pt2")

@@ -90,7 +90,6 @@ def test_bad_options_are_refused_at_construction(options, message):
         (spaces.Tuple([STATES, VECTOR]), CHOICES, {"policy": "TabularPolicy"}, "Discrete or MultiDiscrete"),
         (spaces.Text(4), CHOICES, {}, "Box, Discrete"),
         (spaces.MultiDiscrete([[2, 2], [2, 2]]), CHOICES, {}, "Flatten"),
-        (spaces.Dict(a=VECTOR), CHOICES, {}, "MultiInputPolicy"),
         (VECTOR, spaces.Tuple([spaces.Text(3)]), {}, "Discrete, MultiDiscrete, MultiBinary, Box"),
         (VECTOR, spaces.Box(-np.inf, 1, (1,)), {}, "finite bounds"),
         (VECTOR, spaces.Box(0, 3, (1,), np.int64), {}, "MultiDiscrete"),

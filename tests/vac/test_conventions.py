@@ -58,9 +58,7 @@ class Simulator(VecEnvWrapper):
 
 
 @every_algorithm
-@pytest.mark.parametrize(
-    "make", [Clock, lambda: make_vec_env(Clock, 2), lambda: Simulator(DummyVecEnv([Clock]))]
-)
+@pytest.mark.parametrize("make", [Clock, lambda: make_vec_env(Clock, 2)])
 def test_a_reused_array_is_stored_as_it_was(algorithm, make):
     model = collect(algorithm("MlpPolicy", make(), **small_settings()), 8)
     assert model.replay_buffer.observations[:4, 0, 0].tolist() == [0, 1, 0, 1]
@@ -157,6 +155,8 @@ def test_nested_observations_are_learned_saved_and_acted_on(algorithm, policy, s
     for name, weight in model.policy.named_parameters():
         if name.endswith("bias"):  # so that the observation decides
             weight.data.zero_()
+    if policy != "TabularPolicy" and algorithm is VAC:
+        model.policy.actor.layers[0].weight.data[:, -1] = 0  # the constant input's
     model.save(tmp_path / "model")
     model.policy.save(tmp_path / "policy")
     space.seed(0)

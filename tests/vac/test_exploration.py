@@ -6,7 +6,7 @@ import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.env_util import make_vec_env
 
-from tests.helpers import STATES, VECTOR, MaskedEnv, RandomEnv, both_backends, make_model, randomize
+from tests.helpers import STATES, VECTOR, MaskedEnv, RandomEnv, as_built, both_backends, make_model, randomize
 
 MANY = spaces.Discrete(200)
 
@@ -16,7 +16,7 @@ def stubborn(env, **options):
     settings = {"learning_starts": 0, "gradient_steps": 0, "exploration_repeat": 1} | options
     model = make_model(env, "TabularPolicy", **settings)
     model.policy.actor.table.data[:, 0] = 100
-    return model
+    return as_built(model)
 
 
 def run_lengths(actions):
@@ -76,8 +76,8 @@ def test_box_actions_are_drawn_as_predict_draws_them(backend):
     env = RandomEnv(VECTOR, spaces.Box(0, 4, (1,)))
     model = make_model(env, backend=backend, learning_starts=0, gradient_steps=0, exploration_eps=0.0)
     last = model.policy.actor.layers[-1]
-    last.weight.data[:], last.bias.data[:] = 0, th.tensor([0.5, -1.0])
-    model.learn(500)
+    last.weight.data[:], last.bias.data[:] = 0, th.tensor([0.5, 0.0])
+    as_built(model).learn(1500)
     for actions in (np.array(env.actions), model.predict(np.zeros((500, 3), np.float32))[0]):
         raw = np.arctanh(actions / 2 - 1)
-        assert (raw.mean(), raw.std()) == pytest.approx((0.5, np.exp(-1)), abs=0.06)
+        assert (raw.mean(), raw.std()) == pytest.approx((0.5, np.exp(-0.8)), abs=0.08)

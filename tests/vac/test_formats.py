@@ -19,7 +19,7 @@ from sb3_vac import NPG, VAC, DiscreteSAC
 from sb3_vac.cli import main
 from sb3_vac.finite import FiniteMDP
 from sb3_vac.offline import read_log
-from sb3_vac.settings import resolving
+from sb3_vac.settings import defaults
 from tests.fixtures import write_fixtures as written
 from tests.helpers import MaskedEnv, assert_same_state, assert_trains, both_backends, learned
 
@@ -60,9 +60,8 @@ def expected_arrays(name):
 
 
 def assert_holds(saved, found):
-    """Later formats keep more statistics of the rewards, which start at 0."""
-    added = len(found["_extra_state"]) - len(saved["_extra_state"])
-    assert_same_state(saved | {"_extra_state": np.pad(saved["_extra_state"], (0, added))}, found)
+    """Later formats keep more statistics of the rewards, after the first three."""
+    assert_same_state(saved, found | {"_extra_state": found["_extra_state"][: len(saved["_extra_state"])]})
 
 
 def assert_predicts(agent, name):
@@ -133,6 +132,8 @@ def assert_as_noted(folder, name, state, answers):
             else:
                 np.testing.assert_array_equal(answers[key], expected[key], err_msg=key)
         for key, value in state.items():
+            if key == "_extra_state" and folder.name < "format_4":  # migrated; the Q values show its worth
+                continue
             assert value.sum(dtype=np.float64) == pytest.approx(expected[f"sum/{key}"]), key
         return {key.removeprefix("sum/") for key in expected if key.startswith("sum/")}
 
@@ -146,15 +147,12 @@ def assert_whole(model, folder, name, observations):
 
 @pytest.fixture
 def other_defaults(path, monkeypatch):
-    """As if the defaults had all changed since `path` was written, unless it has today's."""
-    newest = max(resolving.GENERATIONS)
-    if int(path.parent.name.split("_")[1]) >= newest:
-        return
-    choose = resolving.GENERATIONS[newest]
+    """As if the defaults had all changed since `path` was written."""
     changed = {"learning_rate": 0.123, "learning_starts": 7, "batch_size": 9, "bootstrap_grad_weight": 0.9}
     changed |= {"train_freq": 3, "n_steps": 2, "tau": 0.5}
     changed["policy_defaults"] = {"net_arch": [3], "n_critics": 2}
-    monkeypatch.setitem(resolving.GENERATIONS, newest, lambda situation: choose(situation) | changed)
+    choose = defaults.choose
+    monkeypatch.setattr(defaults, "choose", lambda situation: choose(situation) | changed)
 
 
 @each("[!l]*_model.zip")
@@ -194,7 +192,6 @@ def test_a_buffer_inside_a_model_opens_whole(path):
     assert_trains(model, lambda: model.learn(8, reset_num_timesteps=False))
 
 
-@pytest.mark.filterwarnings("ignore:.*mask")  # the answers were noted without the mask columns
 @each("log_*_model.zip")
 def test_a_model_from_a_table_keeps_its_labels_is_saved_again_and_learns(path, tmp_path):
     folder, name = path.parent, name_of(path)
@@ -267,6 +264,13 @@ def test_a_zoo_run_is_enjoyed_and_resumed(path, tmp_path, monkeypatch, capsys):
     assert main(f"train {written.ZOO} -f . -n 8 --eval-freq -1 -i {saved}".split()) == 0
     assert "Loading replay buffer" in capsys.readouterr().out
     assert VAC.load("vac/Pendulum-v1_2/Pendulum-v1.zip", device="cpu").policy_kwargs["net_arch"] == [8]
+
+
+def test_the_hashes_of_ids_are_gone_from_a_format_3_model():
+    path = FIXTURES / "format_3" / "log_fit_model.zip"
+    with zipfile.ZipFile(path) as archive:
+        contents, named = json.loads(archive.read("data"))["episodes_seen"].split(":")
+    assert named and VAC.load(path).episodes_seen == contents
 
 
 def test_what_a_format_1_model_was_given_is_told_from_its_defaults():

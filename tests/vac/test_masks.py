@@ -30,7 +30,6 @@ from tests.helpers import (
     collect,
     make_model,
     randomize,
-    weights,
 )
 
 ACTIONS = [spaces.Discrete(4, start=2), spaces.MultiDiscrete([3, 2, 5]), spaces.MultiBinary(2)]
@@ -164,16 +163,13 @@ def test_a_final_state_may_have_no_valid_action():
     assert_trains(model, lambda: model.learn(32))
 
 
-def test_the_unknown_mask_after_a_time_limit_is_not_guessed():
+def test_a_step_before_a_time_limit_is_learned_though_its_next_mask_is_unknown():
     class Truncated(MaskedEnv):
         def step(self, action):
             return *super().step(action)[:2], False, True, {}
 
     model = make_model(Truncated())
-    before = weights(model.policy)
-    with pytest.raises(ValueError, match="terminated=True"):
-        model.learn(32)
-    np.testing.assert_array_equal(weights(model.policy), before)
+    assert_trains(model, lambda: model.learn(32))
 
 
 @pytest.mark.parametrize("force_reset", [True, False])

@@ -130,7 +130,7 @@ def test_evaluating_on_the_training_env_stores_only_real_steps(wrap):
     model = make_model(env)
     with pytest.warns(UserWarning, match="training env"):
         model.learn(20, [EvalCallback(env, eval_freq=6, n_eval_episodes=1, verbose=0, warn=False)])
-    evaluate_policy(model, env, 1, warn=False)
+    evaluate_policy(model, model.get_env(), 1, warn=False)
     rows = model.learn(4, reset_num_timesteps=False).replay_buffer.rows()
     np.testing.assert_array_equal(rows.next_observations, rows.observations + 1)
     assert np.flatnonzero(~rows.continues).tolist() == [5, 11, 17, 19, 23]
@@ -193,7 +193,7 @@ def test_narrow_multi_discrete_spaces_keep_their_width(dtype, in_dict):
     board = spaces.MultiDiscrete([100] * 3, dtype=dtype)
     env = RandomEnv(spaces.Dict(board=board) if in_dict else board, board)
     model = make_model(env, "MultiInputPolicy" if in_dict else "MlpPolicy")
-    assert model.policy.actor.layers[0].in_features == model.policy.actions.width == 300
+    assert model.policy.actor.layers[0].in_features - 1 == model.policy.actions.width == 300
     assert_trains(model, lambda: model.learn(24))
 
 

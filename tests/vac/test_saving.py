@@ -123,7 +123,7 @@ def test_load_takes_new_settings_and_checks_them():
     loaded = reloaded(model, env=RandomEnv(), n_steps=5, gamma=0.5, second_sample="bff", learning_rate=0.02)
     buffer = loaded.learn(24).replay_buffer
     assert (buffer.n_steps, buffer.gamma, buffer.rule) == (5, 0.5, "bff")
-    assert loaded.policy.actor.optimizer.param_groups[0]["lr"] == 0.02
+    assert loaded.policy.critic.optimizer.param_groups[0]["lr"] == 0.02
     with pytest.raises(ValueError, match="'vanilla', 'clip', 'flip'"):
         reloaded(model, residual_mode="flop")
 

@@ -62,7 +62,7 @@ def test_an_assigned_learning_rate_takes_effect_and_is_saved(algorithm):
     model = algorithm("MlpPolicy", RandomEnv(), **small_settings(actor_learning_rate=0.0)).learn(20)
     model.learning_rate = 0.0
     before = weights(model.policy.critic)
-    np.testing.assert_array_equal(weights(model.learn(24).policy.critic), before)
+    np.testing.assert_allclose(weights(model.learn(24).policy.critic), before, atol=1e-6)
     assert reloaded(model).learning_rate == 0
 
 

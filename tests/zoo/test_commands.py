@@ -12,7 +12,6 @@ from gymnasium.envs.registration import EnvSpec
 from stable_baselines3.common.save_util import load_from_pkl
 
 from sb3_vac import NPG, VAC, DiscreteSAC
-from sb3_vac.inputs.extras import install_command
 from sb3_vac.zoo.configs import OWN_ALGOS, config_path, load_hyperparams, to_model_kwargs
 from tests.helpers import MaskedEnv
 
@@ -265,7 +264,7 @@ def test_without_the_extra():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout == "1 1 1\n"
-    assert result.stderr.count(install_command("zoo")) == 4
+    assert result.stderr.count('pip install ".[zoo]"') == 4
     assert "ImportError" in result.stderr
 
 

@@ -25,7 +25,7 @@ def _cost(value: float, whole: bool = False) -> str:
     return "not reached" if math.isinf(value) else f"{value:,.0f}" if whole else _number(value)
 
 
-def _cells(comparison: Comparison, row: dict[str, Any]) -> dict[str, str]:
+def _cells(comparison: Comparison, row: dict[str, Any], failed: int = 0) -> dict[str, str]:
     """The figures of a run or of a summary row, by their headings."""
 
     def score(name: str, write: Any) -> str:
@@ -45,7 +45,7 @@ def _cells(comparison: Comparison, row: dict[str, Any]) -> dict[str, str]:
     if comparison.threshold is not None:
         goal = f"{comparison.threshold:g}"
         if "reached_threshold" in row:
-            cells[f"Reached {goal}"] = f"{row['reached_threshold']}/{row['finished'] + row['failed']}"
+            cells[f"Reached {goal}"] = f"{row['reached_threshold']}/{row['finished'] + failed}"
         cells[f"Steps to {goal}"] = _cost(row["steps_to_threshold"], whole=True)
         cells[f"{clock} to {goal}"] = _cost(row[f"{seconds}_to_threshold"])
     cells[f"{clock} in all"] = _number(row[seconds])
@@ -68,9 +68,9 @@ def summary_table(comparison: Comparison) -> Sheet:
             {
                 "Variant": row["variant"],
                 "Seeds": f"{row['finished']}/{row['seeds']}",
-                **_cells(comparison, row),
+                **_cells(comparison, row, len(entrant.failures)),
             }
-            for row in _summary_rows(comparison)
+            for entrant, row in zip(comparison.entrants, _summary_rows(comparison), strict=True)
         ]
     )
 

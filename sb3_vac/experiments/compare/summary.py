@@ -99,7 +99,7 @@ def run_scores(result: dict[str, Any], threshold: float | None) -> dict[str, flo
 def summarise(entrant: Entrant, threshold: float | None) -> dict[str, Any]:
     """One row of the table: interquartile means of the scores, and medians of the costs."""
     row: dict[str, Any] = {"variant": entrant.variant.label, "seeds": len(entrant.runs)}
-    row["finished"], row["failed"] = len(entrant.results), len(entrant.failures)
+    row["finished"] = len(entrant.results)
     scores = [run_scores(entrant.results[seed], threshold) for seed in sorted(entrant.results)]
     for name in scores[0] if scores else ():
         values = [score[name] for score in scores if name in score]

@@ -58,7 +58,9 @@ def resolve_variant(text: str, task: Task, gamma: float | None = None) -> Varian
     for key in hyperparams.keys() & _SHARED.keys():
         raise CompareError(f"{key} is the same for every algorithm; set it with {_SHARED[key]}.")
     plain = {key: _plain(key, value) for key, value in hyperparams.items()}
-    steps = entry.hyperparams.get("n_timesteps") if entry and entry.name.strip().lower() != "default" else None
+    steps = (
+        entry.hyperparams.get("n_timesteps") if entry and entry.name.strip().lower() != "default" else None
+    )
     entry = entry and entry.without(key.partition(".")[0] for key, _ in overrides)
     label = (match["label"] or text).strip()
     return Variant(label, algo, source, plain, text, entry, match["source"] is None, steps and float(steps))

@@ -160,11 +160,6 @@ def _autoreset_rows(
                 "vector envs do (autoreset). They are no decisions, and were left out."
             )
             return resets
-        if following is not None and len(inside) >= 10:
-            tell(
-                "Every episode begins with an unpaid row at the state in which the last one ended. If those "
-                "rows only reset the env (Gymnasium's autoreset), remove them: they now count as decisions."
-            )
         break
     return np.zeros(len(index), bool)
 

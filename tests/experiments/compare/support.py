@@ -58,7 +58,7 @@ def make_run(**changes):
 
 
 def planned(*argv):
-    return plan(Request(**vars(make_parser().parse_args(argv))), "sb3-vac compare")
+    return plan(Request(**vars(make_parser().parse_args(argv))), "sb3-vac compare")[0]
 
 
 def make_result(returns=(0, 50, 100), final=100, **versions):

@@ -26,7 +26,7 @@ def test_a_run_that_raises_or_crashes_loses_no_other(tmp_path, capfd):
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "the &lt;floor&gt; gave way" in page
     assert "seeds 0, 2 failed" in page
-    assert 'File "corridor.py", line' in page
+    assert "File &#34;corridor.py&#34;, line" in page
     assert not any(folder in page for folder in (tmp_path.name, sys.prefix, "site-packages"))
 
 

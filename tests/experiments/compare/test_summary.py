@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sb3_vac.experiments.compare.summary import Entrant, estimate, interquartile_mean, run_scores, summarise
+from sb3_vac.experiments.compare.statistics import estimate, interquartile_mean
+from sb3_vac.experiments.compare.summary import Entrant, run_scores, summarise
 from sb3_vac.experiments.compare.variants import Variant
 from tests.experiments.compare.support import make_result
 

@@ -93,7 +93,7 @@ def test_the_clocks_leave_out_evaluation(monkeypatch):
         now[0] += 1000
         return episode_returns(*args)
 
-    monkeypatch.setattr(training, "episode_returns", slow_evaluation)
+    monkeypatch.setattr(training, "play_episodes", slow_evaluation)
     for clock in ("perf_counter", "process_time"):
         read = getattr(time, clock)
         monkeypatch.setattr(time, clock, lambda read=read: read() + now[0])
