@@ -83,6 +83,7 @@ def _fit(args: argparse.Namespace) -> None:
 
     with logs.noting_warnings() as warnings, logs.stages(2, args.quiet) as begin:
         begin("loading PyTorch")
+        from sb3_vac.saving.models import saving
         from sb3_vac.vac import VAC
 
         hyperparams = _hyperparams(args.hyperparams, VAC)
@@ -104,7 +105,7 @@ def _fit(args: argparse.Namespace) -> None:
         curves = _train(model, train, steps, args)
     model_path.parent.mkdir(parents=True, exist_ok=True)
     model.fitted_on = _fingerprint(args.log)
-    with replacing(model_path) as partial, partial.open("wb") as file:
+    with saving(model_path, "zip") as file:
         model.save(file)
         report_path.unlink(missing_ok=True)  # it must never vouch for the new model
 

@@ -140,7 +140,7 @@ def load_model(args: argparse.Namespace) -> "VAC":
         raise FileNotFoundError(
             f"There is no model {path}. `sb3-vac fit` writes one, and so does model.save()."
         )
-    if "residual_mode" not in saved_settings(path):
+    if "residual_mode" not in (settings := saved_settings(path)):
         raise ValueError(f"{path} is not a saved VAC model. MODEL is a .zip such as `sb3-vac fit` writes.")
 
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
@@ -148,7 +148,7 @@ def load_model(args: argparse.Namespace) -> "VAC":
     from sb3_vac.common.envs import SpacesOnlyEnv
     from sb3_vac.vac import VAC
 
-    model = VAC.load(path, device="cpu", buffer_size=1)
+    model = VAC.load(path, device="cpu", buffer_size=2 * settings.get("history", 0) + 2)  # the least
     if args.vec_normalize is not None:
         with args.vec_normalize.expanduser().open("rb") as file:
             normalizer = pickle.load(file)

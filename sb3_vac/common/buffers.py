@@ -145,7 +145,7 @@ class BufferRecipe:
 
     def for_rehearsal(self, memory: Memory | None) -> "BufferRecipe":
         """The recipe of a plain buffer that is no larger than what it holds."""
-        plain = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
+        plain: dict[str, object] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
         settings = replace(
             self.settings, resolved=self.settings.resolved | plain | {"optimize_memory_usage": False}
         )

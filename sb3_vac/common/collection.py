@@ -98,19 +98,16 @@ class Collector:
     def step(self, actions: np.ndarray) -> Outcome:
         env = self.env
         if isinstance(env, LeanVecEnv) or type(env) is DummyVecEnv:
-            outcome = step_envs(env, actions, self.masked and self.mask_reader.has_method)
+            outcome = Outcome(*step_envs(env, actions, self.masked and self.mask_reader.has_method))  # type: ignore[arg-type]
         else:
             observations, rewards, dones, infos = self._step_unclipped(actions)
-            outcome = (
-                _copy(observations),
-                np.asarray(rewards),
-                np.asarray(dones),
-                infos,
-            )  # it may reuse arrays
+            # The env may reuse its arrays.
+            outcome = Outcome(_copy(observations), np.asarray(rewards), np.asarray(dones), infos)
+
         self.mark()
         if self._normalizer is not None:  # now, before a callback can use the env
-            self._raw = self._unscaled(Outcome(*outcome))
-        return Outcome(*outcome)
+            self._raw = self._unscaled(outcome)
+        return outcome
 
     def _step_unclipped(self, actions: np.ndarray) -> tuple[Any, ...]:
         """`env.step`, but with last observations from which `VecNormalize`'s scaling can be undone."""

@@ -139,7 +139,7 @@ class PersistentAlgorithm(ActorCriticAlgorithm):
         try:
             super().set_parameters(parameters, exact_match)
         except (RuntimeError, ValueError) as error:
-            super().set_parameters(before)
+            super().set_parameters(before)  # type: ignore[arg-type]
             raise ValueError(
                 f"The parameters do not fit this model, which keeps its own. Open a saved model with "
                 f"{type(self).__name__}.load, or build this one with the same policy_kwargs.\n{error}"

@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 import torch as th
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
@@ -89,7 +90,9 @@ def render_header(
     memory, head = policy.memory, _head(policy)
     space = policy.observation_space if memory is None else memory.observation_space
     head.labels = [float(label) for each in labels or () for label in each]
-    entries, layers, arrays, table = _entries(policy, space, normalizer), [], {}, None
+    entries, table = _entries(policy, space, normalizer), None
+    layers: list[_Layer] = []
+    arrays: dict[str, np.ndarray | list[float]] = {}
     if type(policy.actor) is Table:
         table = _numbers(policy.actor.table).ravel()
     else:
@@ -117,7 +120,9 @@ def _entries(policy: VACPolicy, space: spaces.Space, normalizer: VecNormalize | 
     entries, column = _Entries([], [], [], []), 0
     for key, part in parts_of(space).items():
         width = spaces.flatdim(part)
-        sizes, first, scale, limit = np.zeros(width, int), np.zeros(width), np.ones(width), np.inf
+        sizes: np.ndarray = np.zeros(width, int)
+        first: ArrayLike = 0.0
+        scale, limit = np.ones(width), np.inf
         if isinstance(part, ONE_HOT) or type(policy.actor) is Table:
             sizes, first = Categories(part).sizes, Categories(part).starts
         elif normalizer is not None and key in by_key:
@@ -127,7 +132,8 @@ def _entries(policy: VACPolicy, space: spaces.Space, normalizer: VecNormalize | 
             first = policy.memory.origin[column : column + width]
         elif policy.normalize_images and is_image_space(part):
             scale /= 255
-        for values, new in zip(entries, (sizes, first, scale, limit), strict=True):
+        entries.sizes.extend(sizes.tolist())
+        for values, new in ((entries.firsts, first), (entries.scales, scale), (entries.limits, limit)):
             values.extend(np.resize(new, len(sizes)).tolist())
         column += width
     return entries
@@ -156,7 +162,7 @@ def _layers(policy: VACPolicy) -> tuple[list[_Layer], dict[str, np.ndarray | lis
     layers: list[_Layer] = []
     arrays: dict[str, np.ndarray | list[float]] = {}
     row = width = 0
-    for module, following in zip(actor.layers, [*actor.layers[1:], None], strict=True):
+    for module, following in zip(actor.layers, [*list(actor.layers)[1:], None], strict=True):
         if type(module) in _ACTIVATIONS:
             layers.append(_Layer(_ACTIVATIONS[type(module)].format(m=module), row, width, width))
         elif type(module) in (nn.Linear, LinearWithConstant, nn.LayerNorm):

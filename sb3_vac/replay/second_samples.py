@@ -1,15 +1,13 @@
 """The rules that supply a second next state, against the double-sampling problem."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.spaces import arrays, has_images, is_categorical, is_countable, leaves, map_observations
+from sb3_vac.inputs.spaces import arrays, has_images, is_categorical, is_countable, map_observations
 from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.replay.lookahead import TERMINAL, Walk, find_lenders
-from sb3_vac.replay.neighbors import MAX_COMPONENTS, Neighbors
 from sb3_vac.replay.revisits import RevisitIndex, hash_rows
 from sb3_vac.replay.storage import Storage, take
 
@@ -133,27 +131,6 @@ class Revisit(Same):
         return index.insert(slots, hash_rows(parts), storage.usable(slots))
 
 
-class Neighbor(Same):
-    """What followed the nearest other visit, while the data show that transitions are noisy."""
-
-    _nearest: Neighbors | None = None
-
-    def draw(self, storage: Storage, slots: np.ndarray, walk: Walk, new: int, rng: Any) -> Second | None:
-        if self._nearest is None:
-            space = self.task.action_space
-            is_choice = getattr(space, "is_choice", not isinstance(space, spaces.Box))
-            self._nearest = Neighbors(len(storage.flags), np.where(is_choice, 1e3, 0.5))
-        self._nearest.follow(storage, new)
-        self.name = "neighbor" if self._nearest.noisy else "same"
-        if not self._nearest.noisy:
-            return None
-        # All the steps of an n-step return are noisy, so the neighbour's whole walk stands in.
-        other = storage.walk(
-            self._nearest.partners(storage, slots), walk.rewards.shape[1], walk.gamma, walk.cut
-        )
-        return Second(take(storage.next_observations, other.last), other.discounts * other.alive, other.last)
-
-
 RULES: dict[str, type[Same]] = {rule.name: rule for rule in (Same, Borrow, BorrowMatched, Revisit)}
 SECOND_SAMPLES = ("auto", *RULES)
 
@@ -166,5 +143,4 @@ def rule_for(second_sample: str, task: Task, masked: bool) -> type[Same]:
     # With "v", "same" would reuse the action, which is noise even in a deterministic env.
     if task.formulation == "v" and not has_images(task.space):
         return Same if masked else Borrow
-    measured = [*leaves(task.space), *[task.action_space] * isinstance(task.action_space, spaces.Box)]
-    return Neighbor if sum(math.prod(part.shape or ()) for part in measured) <= MAX_COMPONENTS else Same
+    return Same

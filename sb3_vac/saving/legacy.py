@@ -144,7 +144,8 @@ def _robots_of_second(situation: Situation) -> dict[str, Any]:
 
 def _third(situation: Situation, batch_norm: bool) -> dict[str, Any]:
     """Generations 3 and 4, which differ only in who got `batch_norm`."""
-    column, kind, given = _second(situation) | {"most_envs": 128}, situation.kind, situation.given
+    column: dict[str, Any] = _second(situation) | {"most_envs": 128}
+    kind, given = situation.kind, situation.given
     policy = column["policy_defaults"]
     policy.pop("normalize_observations", None)
     if situation.algorithm != "VAC":

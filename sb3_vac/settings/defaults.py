@@ -50,7 +50,7 @@ TABLE: dict[str, tuple[Any, Any, Any]] = {
     "pessimism": ("auto", "auto", "auto"),
     "recency": (True, True, False),
     "novelty_coef": (_NOVELTY, _NOVELTY, 0.0),
-    "exploration_eps": (0.0, 0.0, 0.3),
+    "exploration_eps": (LinearDecay(0.1, 0.0, hold=0.25, until=0.5), 0.0, 0.3),
     "exploration_repeat": (1, 1, 1),
     "policy_defaults": (_DISCRETE_NETWORKS, _BOX_NETWORKS, {}),  # under `policy_kwargs`
     # beta="auto" is this over (1 − γ) · reward scale, so the −Q term pays 1% of a reward scale a step.
@@ -139,6 +139,10 @@ def choose(situation: Situation) -> dict[str, Any]:
         column |= {"train_freq": 1, "gradient_steps": 1, "batch_size": 128}
     if kind != "table" and given.get("pessimism") not in (None, "auto"):
         column["policy_defaults"] = column["policy_defaults"] | {"n_critics": 2}
+    if kind != "table" and dict(given["policy_kwargs"] or {}).get(
+        "batch_norm"
+    ):  # it takes any constant out again
+        column["policy_defaults"] = column["policy_defaults"] | {"constant_input": False}
     if given["formulation"] == "v":
         column["policy_defaults"] = column["policy_defaults"] | {"n_critics": 1}
     elif kind == "network":

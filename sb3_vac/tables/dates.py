@@ -29,6 +29,8 @@ def read_times(texts: Any, example: str) -> list[Any]:
         warnings.simplefilter("ignore")  # pandas remarks on which of the two orders it found
         if re.match(r"\d{4}", example):
             forms.append(guess_datetime_format(example))
+        elif re.search("[A-Za-z]{3}", example.partition(":")[0]):  # a month's name leaves no doubt
+            forms.append("mixed")
         elif short := re.fullmatch(r"\d\d?([./-])\d\d?\1\d\d", example):
             forms += [short[1].join(order) for order in (["%d", "%m", "%y"], ["%m", "%d", "%y"])]
         else:

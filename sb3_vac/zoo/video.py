@@ -116,7 +116,12 @@ def _ffmpeg(path: Path, rate: float) -> Iterator[AddFrame]:
     }
     frames = count()
     with imageio.get_writer(path, **options) as writer:
-        yield lambda frame: (next(frames), writer.append_data(frame))[1]
+
+        def append(frame: np.ndarray) -> None:
+            next(frames)
+            writer.append_data(frame)
+
+        yield append
     # The writer does not report an ffmpeg that failed at the end, as on a full disk.
     if not path.is_file() or imageio_ffmpeg.count_frames_and_secs(str(path))[0] < next(frames):
         raise OSError("ffmpeg could not finish the video. Is the disk full?")

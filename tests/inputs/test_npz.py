@@ -44,7 +44,7 @@ def test_refuses_a_large_file_before_unpacking_it(path, monkeypatch):
 def test_refuses_a_header_that_declares_more_than_is_there(path, write, descr, shape):
     with zipfile.ZipFile(path, "w") as archive, archive.open("a.npy", "w") as member:
         write(member, {"descr": descr, "shape": shape, "fortran_order": False})
-    with pytest.raises(ValueError, match="data.npz"):
+    with pytest.raises(ValueError, match=r"data\.npz"):
         read_npz(path)
 
 

@@ -57,7 +57,8 @@ def test_predict_and_the_export_fill_in_alike(tmp_path):
     model = VAC.from_log("MlpPolicy", read(cases()), **SMALL)
     for weight in model.policy.actor.parameters():
         th.nn.init.normal_(weight, std=0.3 * (weight.ndim > 1) + 1e-9)
-    model.policy.actor.layers[1].weight.data[:] = 1
+    for norm in (1, 4):
+        model.policy.actor.layers[norm].weight.data[:] = 1
     model.policy.actor.layers[0].weight.data[:, -1] = 0
     model.policy.normalizer.update(read(cases()).observations)
     model.save(tmp_path / "model")

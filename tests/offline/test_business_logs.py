@@ -64,7 +64,7 @@ def test_a_cluster_is_given_implied_found_or_done_without():
 
 
 def test_an_episode_lies_in_one_cluster():
-    with pytest.raises(ValueError, match="`shop`.*differs"):
+    with pytest.raises(ValueError, match=r"`shop`.*differs"):
         read_log(trial(episode_id=np.arange(600) // 3, shop=np.arange(600) // 2), cluster="shop")
 
 

@@ -14,6 +14,7 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
 
 from sb3_vac import VAC
+from sb3_vac.offline import read_log
 from tests.helpers import (
     CHOICES,
     IMAGE,

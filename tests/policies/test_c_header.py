@@ -91,7 +91,9 @@ def test_the_header_acts_as_predict_does(name, masked, tmp_path):
             model.export(tmp_path / "policy.h", action_masks=True)
         return
     for weight in model.policy.actor.parameters():  # so that the actions depend on the observation
-        weight.data += th.randn_like(weight) / 3
+        weight.data[:] = th.randn_like(weight) if weight.ndim > 1 else weight
+    if name != "table":
+        model.policy.actor.layers[0].weight.data[:, -1] = 0.1  # the constant input's
     act, state, rng, seen = compiled(model, tmp_path, masked), None, np.random.default_rng(0), set()
     for _ in range(40):
         observation, mask = observations.sample(), None

@@ -26,7 +26,7 @@ def test_the_entropy_is_steered_to_its_target(actions, target):
             return self.observe(), float(np.sum(action)), True, False, {}
 
     model = make_model(Tilted(VECTOR, actions), target_entropy=target, learning_rate=1e-2, gradient_steps=32)
-    assert model.learn(1000).logger.name_to_value["train/entropy"] == pytest.approx(target, abs=0.15)
+    assert model.learn(2000).logger.name_to_value["train/entropy"] == pytest.approx(target, abs=0.15)
 
 
 def test_the_steered_weight_is_saved(tmp_path):

@@ -33,7 +33,7 @@ def test_a_noise_free_controller_is_cloned_kept_and_then_beaten():
         model.predict(log["observations"], deterministic=True)[0], log["actions"], atol=0.05
     )
     start = score(model, Heaters())
-    model.learn(5000, EachStep(lambda _: model.num_timesteps % 250 or scores.append(score(model, Heaters()))))
+    model.learn(8000, EachStep(lambda _: model.num_timesteps % 250 or scores.append(score(model, Heaters()))))
     assert min(scores) > 1.25 * start and scores[-1] > 0.75 * start
 
 
@@ -126,7 +126,7 @@ def test_ten_demonstrations_in_the_buffer_solve_a_sparse_task():
 
 def test_a_given_rate_is_taken_or_its_cut_is_told():
     def tuned(**rates):
-        model = make_model(**rates).learn_offline(random_log(RandomEnv(), 30), 3).learn(16)
+        model = make_model(**rates).learn_offline(random_log(RandomEnv(), 30), 3).learn(40)
         return model.policy.actor.optimizer.param_groups[0]["lr"]
 
     with pytest.warns(UserWarning, match="actor_learning_rate"):

@@ -179,6 +179,8 @@ def test_a_policy_and_a_buffer_of_each_kind_open_whole(path):
     buffer = load_from_pkl(folder / f"{name}_buffer.pkl")
     state = {key: value.numpy() for key, value in policy.state_dict().items()}
     actions = policy.predict(written.stored_states(buffer), deterministic=True)[0]
+    if actions.dtype == object:
+        actions = np.array([np.hstack(list(action.values())) for action in actions])
     keys = assert_as_noted(folder, name, state, {"predictions": actions, "rewards": buffer.rewards})
     assert state.keys() == {key for key in keys if "/" not in key}
     if name in ("vac_states", "sac_table"):

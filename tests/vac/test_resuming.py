@@ -8,13 +8,14 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from sb3_vac import NPG, VAC, DiscreteSAC
 from sb3_vac.replay.lookahead import RANDOM
-from tests.helpers import as_built, (
+from tests.helpers import (
     STATES,
     TORQUES,
     VECTOR,
     EachStep,
     MaskedEnv,
     RandomEnv,
+    as_built,
     collect,
     make_model,
     small_settings,
@@ -85,8 +86,6 @@ def test_set_parameters_brings_what_training_needs_to_go_on(tmp_path, through):
     source.learn(60).save(tmp_path / "model")
     target.set_parameters(source.get_parameters() if through == "dict" else tmp_path / "model")
     assert target._log_ent_gain == source._log_ent_gain != 0
-
-
 
 
 @pytest.mark.parametrize(("before", "after"), [(3, 1), (1, 4)])

@@ -91,7 +91,7 @@ def find_overlap(record: str | None, log: Log) -> Overlap:
         return Overlap(np.zeros(len(hashes), bool))
     contents, *logs = record.split(":")
     names, has_steps = _places(log), bool(log.continues.any())
-    found = [_by_place(_unpack(part), names, hashes >> _HALF) for part in logs]
+    found = [_by_place(_unpack(part), names, hashes >> _HALF, has_steps) for part in logs]
     learned = np.any([np.zeros(len(hashes), bool), *(each.learned for each in found)], axis=0)
     if suspected := max((each.suspected for each in found), default=0.0):
         return Overlap(learned, suspected)
@@ -108,7 +108,7 @@ def find_overlap(record: str | None, log: Log) -> Overlap:
     return Overlap(learned, suspected)
 
 
-def _by_place(known: np.ndarray, names: np.ndarray, contents: np.ndarray) -> Overlap:
+def _by_place(known: np.ndarray, names: np.ndarray, contents: np.ndarray, has_steps: bool) -> Overlap:
     """Places count if their episodes are the same as before."""
     shared, none = np.isin(names, known >> _HALF), np.zeros(len(names), bool)
     if not shared.any():
@@ -123,7 +123,9 @@ def _by_place(known: np.ndarray, names: np.ndarray, contents: np.ndarray) -> Ove
         return Overlap(shared)
     # A later copy of a log may have corrections, or rows in between.
     is_same = np.isin(names << _HALF | contents, known)
-    return Overlap(is_same) if chance < _RARE else Overlap(none, same / len(names))
+    # Single decisions of the same cases, with new outcomes, would match wherever the outcome does.
+    is_copy = chance < _RARE and (has_steps or same >= 0.9 * count)
+    return Overlap(is_same) if is_copy else Overlap(none, same / len(names))
 
 
 def _by_content(known: np.ndarray, hashes: np.ndarray, outcomes_differ: bool, is_named: bool) -> Overlap:

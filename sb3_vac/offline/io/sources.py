@@ -170,7 +170,7 @@ def load_arrays(path: Path, max_bytes: int) -> Any:
 
 def _read_hdf5(path: Path, max_bytes: int) -> Columns:
     h5py = import_extra("h5py", "offline", "Reading HDF5")
-    datasets = {}
+    datasets: dict[str, Any] = {}
 
     def collect(name: str, link: Any) -> None:  # by link, since an array may have several names
         if name.split("/")[0] in _D4RL_EXTRAS or isinstance(link, h5py.ExternalLink):

@@ -70,7 +70,7 @@ def choose_gamma(given: float | None, models: Iterable[Any]) -> float:
 
 def fresh_episodes(log: Log, models: Mapping[str, Any]) -> tuple[Log, list[str], str]:
     """`log` without what `models` learned from; notes on that; and the problem, if none would be left."""
-    notes = []
+    notes: list[str] = []
     for name, model in models.items():
         if log.episodes is None or not (record := getattr(model, "episodes_seen", None)):
             continue

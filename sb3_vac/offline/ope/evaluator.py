@@ -240,7 +240,8 @@ class Evaluator:
         log, models, space = self.log, self._models, self.log.action_space
         if isinstance(space, MixedSpace) or not isinstance(space, spaces.Box):
             return None
-        behavior, notes = models.box_behavior, []
+        behavior = models.box_behavior
+        notes: list[str] = []
         spreads = behavior.distances * np.sqrt(np.pi / 2)
         ratios = kernel_ratios(taken - chosen, spreads, behavior.densities())
         if log.behavior_probs is not None:

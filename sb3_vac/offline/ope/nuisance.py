@@ -101,7 +101,8 @@ class NuisanceModels:
     @cached_property
     def dates_that_predict(self) -> list[str]:
         """The unused date columns by which the actions vary beyond the fitted behaviour policy."""
-        log, found = self._log, []
+        log = self._log
+        found: list[str] = []
         if not log.source.unused_dates or log.behavior_probs is not None:
             return found
         if isinstance(log.action_space, spaces.Box):

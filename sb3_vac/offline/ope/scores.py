@@ -60,8 +60,9 @@ class Scores:
             for name in ("episodes", "weights", "residuals", "margin", "unsupported")
         )
         worst = max(draws, key=lambda draw: (not draw.reliable, draw.unsupported))
-        figures = {"residuals": tuple(extremes), "margin": float(margin), "unsupported": float(unsupported)}
-        return replace(worst, episodes=episodes, weights=weights, **figures)
+        least, most = extremes.tolist()
+        averaged = replace(worst, episodes=episodes, weights=weights, residuals=(least, most))
+        return replace(averaged, margin=float(margin), unsupported=float(unsupported))
 
     def errors(self, log: Log) -> np.ndarray:
         """What each independent unit, a cluster or else an episode, adds to the estimate's error."""

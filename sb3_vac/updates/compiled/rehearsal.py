@@ -50,7 +50,7 @@ def rehearse(policy: VACPolicy, recipe: BufferRecipe, batch_size: int, c: Coeffi
         next_action_masks=masks,
     )
     buffer = recipe.holding(rows)
-    BufferReader().read(buffer, 0.5)
+    BufferReader().read(buffer, 0.5, buffer.n_envs)
     if policy.normalizer is not None:
         policy.normalizer.update(next(stored_observations(buffer)))
     sampler = Sampler(policy.observation_space, 1, rng)

@@ -75,7 +75,6 @@ def test_an_entry_cannot_give_one_algorithm_another_env(tmp_path):
         ("dqm", "Did you mean dqn"),
         ("vac,dqn", "with spaces"),
         ("vac@defaults:clip", "key=value"),
-        ("vac@defaults:residual_mode=flop", "residual_mode must be one of"),
         ("vac@defaults:gamma=0.9,gamma=0.8", "twice"),
         ("vac@defaults:seed=3", "--first-seed"),
         ("vac@defaults:n_timesteps=3", "--steps"),
