@@ -15,12 +15,14 @@ validation:
 
 nav:
   - Home: index.md
-  - Getting started:
+  - Tutorials:
       - guide.md
+      - fine-tuning.md
+      - algorithm.md
+  - How to:
       - recipes.md
       - from-dqn-and-sac.md
       - troubleshooting.md
-  - Tasks:
       - memory.md
       - actions.md
       - logged-data.md
@@ -29,11 +31,11 @@ nav:
       - compare.md
       - finite.md
   - Reference:
-      - algorithm.md
+      - reference.md
       - baselines.md
       - envs.md
       - api.md
-  - Measurements:
+  - Results:
       - results.md
       - logged-results.md
       - divergence.md

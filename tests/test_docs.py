@@ -56,6 +56,8 @@ def briefly(tmp_path, monkeypatch):
         ("README.md", []),
         ("docs/guide.md", ["returns.png", "cartpole.zip", "cartpole_buffer.pkl", "policy.pt2"]),
         ("docs/recipes.md", []),
+        ("docs/fine-tuning.md", ["policy.h"]),
+        ("docs/algorithm.md", []),
         ("docs/from-dqn-and-sac.md", []),
         ("docs/finite.md", []),
         ("docs/architecture.md", []),

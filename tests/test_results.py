@@ -23,6 +23,6 @@ def test_the_published_summary_follows_from_the_stored_runs(name, tmp_path, monk
 
 
 def test_the_published_tables_follow_from_the_stored_runs():
-    page = pages.PAGE.read_text(encoding="utf-8")
-    assert pages.filled(page) == page
-    assert all(table in page for table in pages.tables().values())
+    shown = [path.read_text(encoding="utf-8") for path in pages.PAGES]
+    assert [pages.filled(page) for page in shown] == shown
+    assert all(table in "".join(shown) for table in pages.tables().values())

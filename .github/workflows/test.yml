@@ -30,3 +30,14 @@ jobs:
       - if: runner.os == 'Windows'
         run: choco install make --no-progress
       - run: make test PYTHON=python
+
+  lowest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: astral-sh/setup-uv@v5
+        with:
+          python-version: "3.11"
+      - run: uv pip install --resolution lowest-direct -e ".[dev]"
+      - run: pytest -q -n auto --dist loadfile

@@ -1,79 +1,213 @@
-"""Writes the tables of docs/results.md from the runs in results/."""
+"""Writes the tables and pictures of the docs from the runs in results/."""
 
 import csv
-import json
 import re
 import statistics
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.online.tasks import TASKS
+import numpy as np
+
+from benchmarks.online.study import read
+from benchmarks.online.tasks import CONTROL, HELD_OUT, ROBOTS, TASKS
 from benchmarks.scoring import show
+from sb3_vac.experiments.compare.plots import as_svg, draw_intervals
+from sb3_vac.experiments.compare.statistics import Interval, bootstrap, mean_over_tasks
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGE = ROOT / "docs" / "results.md"
-Runs = dict[tuple[str, str], list[dict[str, Any]]]
+PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md", ROOT / "docs" / "fine-tuning.md"]
+Run = dict[str, Any]
+Runs = dict[tuple[str, str], list[Run]]
 
+SUITES = {
+    "12 Control Suite tasks": CONTROL,
+    "5 more, never tuned on": HELD_OUT,
+    "5 Gymnasium robots": tuple(ROBOTS),
+}
 SMALL = {
     "cartpole": "CartPole-v1",
-    "cartpole-x100": "the same, with rewards × 100",
-    "cartpole-units": "the same, in odd units",
-    "cartpole-fined": "the same, with a needless action that costs 100",
-    "cartpole-glitch": "the same, with one reading of 9999",
+    "cartpole-x100": "CartPole, rewards × 100",
+    "cartpole-units": "CartPole, in odd units",
+    "cartpole-fined": "CartPole, with a needless action that costs 100",
+    "cartpole-glitch": "CartPole, with one reading of 9999",
     "acrobot": "Acrobot-v1",
-    "lunarlander": "LunarLander-v3, where 200 counts as solved",
+    "mountaincar": "MountainCar-v0",
+    "lunarlander": "LunarLander-v3; 200 solves it",
+    "breakout": "MinAtar Breakout",
+    "freeway": "MinAtar Freeway",
+    "doorkey": "MiniGrid-DoorKey-6x6-v0",
+    "inventory": "a shop's stock",
+    "stepped-pendulum": "Pendulum with discrete torques",
     "pendulum": "Pendulum-v1",
     "mountaincar-continuous": "MountainCarContinuous-v0",
-    "double-pendulum": "InvertedDoublePendulum-v5",
-    "contexts": "one step, 10 contexts, 4 actions: contexts right",
     "her-bits": "10 bits to flip, with `HerReplayBuffer`: share solved",
-    "table-taxi": "`TabularPolicy`, Taxi-v4: exact return",
-    "table-cliffwalking": "`TabularPolicy`, CliffWalking-v1: exact return",
-    "table-frozenlake": "`TabularPolicy`, FrozenLake-v1: exact return",
-    "v-table": '`TabularPolicy`, `formulation="v"`, circle, n=5, γ=0.9: gap',
+    "table-taxi": "`TabularPolicy`, Taxi-v4",
+    "table-cliffwalking": "`TabularPolicy`, CliffWalking-v1",
+    "table-frozenlake": "`TabularPolicy`, FrozenLake-v1",
 }
-# task: its name, and the published returns at 100k steps of SAC and of the best algorithm
-ROBOTS = {
-    "halfcheetah": ("HalfCheetah-v5", 6156, 9815),
-    "hopper": ("Hopper-v5", 1103, 2828),
-    "walker2d": ("Walker2d-v5", 690, 4151),
-    "ant": ("Ant-v4", 747, 4116),
-    "humanoid": ("Humanoid-v4", 632, 6138),
+OBJECTIVE = {
+    "phi-0": "φ = 0",
+    "unweighted": "an unweighted actor",
+    "clip": '`residual_mode="clip"`',
+    "vanilla": '`residual_mode="vanilla"`',
 }
-# (the departure's number, what the variant does, the variant, its tasks)
+# The departure, why it is made, what switches it off, that variant, and the task that it is measured on.
 DEPARTURES = [
-    ("", '`residual_mode="vanilla"`', "vanilla", "cartpole-6k"),
-    ("", '`residual_mode="clip"`', "clip", "cartpole-6k"),
-    ("", "an unweighted actor", "unweighted", "cartpole-6k pendulum-3k"),
-    ("1", "φ = 0", "phi-0", "cartpole-6k pendulum-3k"),
-    ("1", "φ = 1", "phi-1", "cartpole-6k pendulum-3k"),
-    ("2", "the actor's plain gradient", "gradient-actor", "table-taxi"),
-    ("3", "`n_steps=1`", "single-steps", "pendulum-3k"),
-    ("3", "n-step returns go on through random actions", "uncut", "cartpole-fined"),
-    ("4", "no start states", "no-start-states", "contexts"),
-    ("5", "β = 30, λ = 0, values unscaled", "fixed-scale", "cartpole-x100"),
-    ("6", "no LayerNorm", "no-layer-norm", "pendulum-3k"),
-    ("6", "batch norm on a small task", "batch-norm", "cartpole-6k pendulum-3k"),
-    ("6", "LayerNorm in place of batch norm", "no-batch-norm", "acrobot lunarlander halfcheetah"),
-    ("6", "Adam's β₁ at 0.5 with many inputs too", "short-momentum", "humanoid"),
-    ("6", "β₁ at 0.9", "long-momentum", " ".join(ROBOTS)),
-    ("6", "that, with untempered weights and λ from 0.25", "untempered", "ant humanoid"),
-    ("6", "those, with batches of 64", "untempered-64", "halfcheetah hopper walker2d"),
-    ("7", "SGD, with steps of 1e-6", "sgd", "cartpole-6k"),
-    ("8", "consecutive batches", "in-sequence", "table-taxi"),
-    ("9", "uniformly random behaviour", "uniform-behavior", "cartpole-6k"),
-    ("10", "no random actions", "no-random-actions", "table-frozenlake mountaincar-continuous"),
-    ("11", '`second_sample="bff"`', "bff", "pendulum-3k"),
-    ("12", "no steps per visit", "no-per-visit", "table-taxi"),
-    ("13", "`v_baseline=False`", "no-v-baseline", "v-network"),
-    ("14", "raw observations", "raw-observations", "cartpole-units"),
-    ("15", "a constant step size", "constant-step", "pendulum-3k walker2d-50k"),
-    ("16", "every transition drawn alike", "no-recency", "pendulum-3k walker2d-50k"),
-    ("17", "one critic", "one-critic", "pendulum-3k"),
-    ("18", "a fixed λ", "fixed-entropy", "pendulum-3k walker2d-50k"),
-    ("19", "hindsight successes go on", "goals-go-on", "her-bits"),
-    ("all", "`VAC.paper`", "paper", "cartpole-6k"),
+    (
+        "φ is below 1",
+        "the full gradient spreads values slowly",
+        "`bootstrap_grad_weight=1`",
+        "phi-1",
+        "pendulum-3k",
+    ),
+    (
+        "a discrete actor moves toward softmax(Q/λ)",
+        "a saturated softmax has no gradient",
+        '`actor_update="gradient"`',
+        "gradient-actor",
+        "table-taxi",
+    ),
+    ("n-step returns", "values spread faster", "`n_steps=1`", "single-steps", "pendulum-3k"),
+    (
+        "the actor learns at first states too",
+        "a one-step task has no others",
+        "`train_start_states=False`",
+        "no-start-states",
+        "contexts",
+    ),
+    (
+        "β, λ and values follow the rewards' scale",
+        "any unit will do",
+        "numbers; `scale_values=False`",
+        "fixed-scale",
+        "cartpole-x100",
+    ),
+    (
+        "observations are normalised",
+        "any unit will do",
+        "`normalize_observations=False`",
+        "raw-observations",
+        "cartpole-units",
+    ),
+    (
+        "LayerNorm",
+        "it steadies a critic with no target network",
+        "`layer_norm=False`",
+        "no-layer-norm",
+        "pendulum-3k",
+    ),
+    (
+        "a constant input",
+        "LayerNorm forgets its input's size",
+        "`constant_input=False`",
+        "no-constant-input",
+        "cheetah-run",
+    ),
+    (
+        "weights of length 1",
+        "growing weights shrink the step",
+        "`unit_weights=False`",
+        "free-weights",
+        "cheetah-run",
+    ),
+    ("Adam", "SGD diverges or crawls", "`optimizer_class=SGD`", "sgd", "cartpole-6k"),
+    (
+        "a short momentum",
+        "the targets move at every step",
+        "`adam_beta1=0.9`",
+        "long-momentum",
+        "cheetah-run",
+    ),
+    (
+        "linear decay of the step size",
+        "the last policy is the one used",
+        "a number for `learning_rate`",
+        "constant-step",
+        "cheetah-run",
+    ),
+    (
+        "random minibatches",
+        "consecutive steps are correlated",
+        "`sequential=True`",
+        "in-sequence",
+        "cartpole-6k",
+    ),
+    (
+        "recent steps are drawn more often",
+        "they describe the present policy",
+        "`recency=False`",
+        "no-recency",
+        "cheetah-run",
+    ),
+    (
+        "the actor collects the data",
+        "random play never sees later states",
+        '`behavior="uniform"`',
+        "uniform-behavior",
+        "mountaincar",
+    ),
+    (
+        "tables take random actions",
+        "their actor gives actions up early",
+        "`exploration_eps=0`",
+        "no-random-actions",
+        "table-taxi",
+    ),
+    ("coloured noise", "independent pushes cancel out", "`slow_noise`", "white-noise", "hopper-hop"),
+    ("a novelty bonus", "sparse rewards have to be found", "`novelty_coef=0`", "no-novelty", "mountaincar"),
+    (
+        "entropy tuning",
+        "a fixed λ stops exploring early",
+        "a number for `ent_coef`",
+        "fixed-entropy",
+        "cheetah-run",
+    ),
+    (
+        "two critics for `Box` actions",
+        "the actor seeks out one's errors",
+        "`n_critics=1`",
+        "one-critic",
+        "cheetah-run",
+    ),
+    (
+        "tempered weights for `Box` actions",
+        "a few large residuals would rule",
+        '`actor_update="gradient"`',
+        "untempered",
+        "cheetah-run",
+    ),
+    ("a delayed actor", "it saves time", "`policy_delay=1`", "no-delay", "pendulum-3k"),
+    (
+        "another second sample",
+        "the paper's borrows another action's step",
+        '`second_sample="bff"`',
+        "bff",
+        "pendulum-3k",
+    ),
+    (
+        "tables step per visit",
+        "rare states learn as fast as common ones",
+        "`per_visit=False`",
+        "no-per-visit",
+        "table-taxi",
+    ),
+    (
+        "τ multiplies V(s) too",
+        "the same mean, less variance",
+        "`v_baseline=False`",
+        "no-v-baseline",
+        "v-table",
+    ),
+    (
+        "a hindsight success ends its episode",
+        "SB3 relabels rewards but not endings",
+        "`goals_end`",
+        "goals-go-on",
+        "her-bits",
+    ),
+    ("all of them", "", "`VAC.paper`", "paper", "cartpole-6k"),
 ]
 COMPARISONS = {
     "cartpole": "CartPole-v1, 50k, 475",
@@ -86,44 +220,78 @@ ALGORITHMS = {"vac": "**VAC**", "discrete_sac": "DiscreteSAC", "qrdqn_compiled":
 
 
 def _table(header: str, rows: list[list[Any]]) -> str:
-    lines = [
-        header,
-        " | ".join(["---"] * (header.count("|") + 1)),
-        *(" | ".join(map(str, row)) for row in rows),
-    ]
-    return "".join(f"| {line} |\n" for line in lines)
+    rule = " | ".join(["---"] * (header.count("|") + 1))
+    return "".join(f"| {line} |\n" for line in (header, rule, *(" | ".join(map(str, row)) for row in rows)))
 
 
-def _scores(runs: list[dict[str, Any]]) -> list[str]:
-    finals = [run["scores"][-1] for run in runs]
-    return [show(statistics.median(finals)), ", ".join(map(show, finals))]
+def _runs() -> Runs:
+    runs: Runs = defaultdict(list)
+    for run in sorted(read(ROOT / "results" / "learning.jsonl"), key=lambda run: run["seed"]):
+        runs[run["task"], run["variant"]].append(run)
+    return runs
 
 
-def _summary(task: str, runs: list[dict[str, Any]]) -> list[str]:
-    seconds = statistics.median(run["seconds"] for run in runs)
-    return [f"{TASKS[task].steps / 1000:g}k", *_scores(runs), f"{seconds:.0f}"]
+def _published() -> dict[str, dict[str, float]]:
+    """By task and method."""
+    found: dict[str, dict[str, float]] = defaultdict(dict)
+    with (ROOT / "results" / "published.csv").open(encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            found[row["task"]][row["method"]] = float(row["return"])
+    return found
 
 
-def _large_preset(runs: Runs) -> list[list[Any]]:
-    rows, ratios = [], []
-    for task, (name, _, best) in ROBOTS.items():
-        large = runs[task, "zoo"]
-        ratios.append(statistics.mean(run["scores"][-1] for run in large) / best)
-        rows.append([name, *_summary(task, large), f"{ratios[-1]:.2f}"])
-    return [*rows, ["mean", "", "", "", "", f"{statistics.mean(ratios):.2f}"]]
+def _finals(runs: list[Run]) -> list[float]:
+    return [run["scores"][-1] for run in runs]
 
 
-def _long_runs(runs: Runs) -> list[list[Any]]:
-    return [
-        [
-            ROBOTS[task][0],
-            run["seed"],
-            *map(show, run["scores"][1:]),
-            f"{run['scores'][-1] / max(run['scores']):.2f}",
-        ]
-        for task in ("hopper", "walker2d")
-        for run in runs[f"{task}-1m", "defaults"]
-    ]
+def _each(runs: list[Run]) -> str:
+    return ", ".join(map(show, _finals(runs)))
+
+
+def _seconds(runs: list[Run]) -> str:
+    return f"{statistics.median(run['seconds'] for run in runs):.0f}"
+
+
+def _ratios(runs: Runs, tasks: tuple[str, ...], variant: str = "defaults") -> list[np.ndarray]:
+    published = _published()
+    return [np.array(_finals(runs[task, variant])) / max(published[task].values()) for task in tasks]
+
+
+def _with_ends(found: Interval, sign: str = "") -> str:
+    return "{:{s}.2f} ({:{s}.2f} to {:{s}.2f})".format(*found, s=sign)
+
+
+def _methods(tasks: tuple[str, ...]) -> dict[str, float]:
+    """The mean ratio of each method that has a figure for all the tasks."""
+    returns = [_published()[task] for task in tasks]
+    complete = [method for method in returns[0] if all(method in each for each in returns)]
+    return {
+        method: statistics.mean(each[method] / max(each.values()) for each in returns) for method in complete
+    }
+
+
+def _headline(runs: Runs) -> list[list[Any]]:
+    rows = []
+    for name, tasks in SUITES.items():
+        methods = _methods(tasks)
+        best = max(methods, key=methods.__getitem__)
+        own = _with_ends(mean_over_tasks(_ratios(runs, tasks)))
+        others = (f"{methods[method]:.2f}" for method in ("SAC", "SimbaV2"))
+        rows.append(
+            [f"{name}, {TASKS[tasks[0]].steps // 1000}k steps", own, *others, f"{methods[best]:.2f}, {best}"]
+        )
+    return rows
+
+
+def _objective(runs: Runs) -> list[list[Any]]:
+    """A variant has few seeds, so the interval is over the tasks."""
+    usual, rows = _ratios(runs, CONTROL), []
+    for variant, name in OBJECTIVE.items():
+        own = _ratios(runs, CONTROL, variant)
+        changes = [a.mean() - b.mean() for a, b in zip(own, usual, strict=True)]
+        found = bootstrap(lambda tasks: tasks[0].mean(axis=0), [changes])
+        rows.append([name, min(map(len, own)), f"{mean_over_tasks(own).value:.2f}", _with_ends(found, "+")])
+    return rows
 
 
 def _comparison(name: str) -> list[list[str]]:
@@ -139,55 +307,91 @@ def _comparison(name: str) -> list[list[str]]:
                     *(show(float(row[f"final_return{end}"])) for end in ("", "_low", "_high"))
                 ),
                 finite(row["steps_to_threshold"], ",.0f"),
-                finite(row["cpu_seconds_to_threshold"], ".1f"),
             ]
             for index, row in enumerate(csv.DictReader(file))
         ]
 
 
-def tables() -> dict[str, str]:
-    runs: Runs = defaultdict(list)
-    lines = (ROOT / "results" / "learning.jsonl").read_text(encoding="utf-8").splitlines()
-    for run in sorted(map(json.loads, lines), key=lambda run: run["seed"]):
-        runs[run["task"], run["variant"]].append(run)
-    columns = "Task | Steps | Median | Each seed | Seconds"
-    return {
-        "small": _table(
-            columns, [[name, *_summary(task, runs[task, "defaults"])] for task, name in SMALL.items()]
-        ),
-        "robots": _table(
-            f"{columns} | SAC, published | Best published",
+def _fine_tuning() -> list[list[Any]]:
+    by_task, rows = defaultdict(list), []
+    for run in read(ROOT / "results" / "fine_tuning.jsonl"):
+        by_task[run["task"]].append(run)
+    for task, runs in sorted(by_task.items()):
+        curves = [list(run["curve"].values()) for run in sorted(runs, key=lambda run: run["seed"])]
+        falls = [f"{(c[0] - min(c)) / (c[0] - runs[0]['random']):.2f}" for c in curves]
+        figures = (
+            [c[0] for c in curves],
+            [c[-1] for c in curves],
+            [[*run["scratch"].values()][-1] for run in runs],
+        )
+        start, end, scratch = (show(statistics.median(each)) for each in figures)
+        rows.append(
             [
-                [name, *_summary(task, runs[task, "defaults"]), *others]
-                for task, (name, *others) in ROBOTS.items()
+                task,
+                show(runs[0]["random"]),
+                start,
+                "" if "reversed" in task else ", ".join(falls),
+                end,
+                scratch,
+            ]
+        )
+    return rows
+
+
+def tables() -> dict[str, str]:
+    runs, published = _runs(), _published()
+    hard = [task for tasks in SUITES.values() for task in tasks]
+    return {
+        "headline": _table(
+            "Tasks | VAC, with its defaults | SAC | SimbaV2 | The best single method", _headline(runs)
+        ),
+        "hard": _table(
+            "Task | Each seed | Best published | CPU seconds",
+            [
+                [ROBOTS.get(task, task), _each(own), show(max(published[task].values())), _seconds(own)]
+                for task, own in ((task, runs[task, "defaults"]) for task in hard)
             ],
         ),
-        "large": _table(f"{columns} | Mean / best published", _large_preset(runs)),
-        "long": _table("Task | Seed | 250k | 500k | 750k | 1M | Last / best", _long_runs(runs)),
-        "noise": _table(
-            "Variant | Spread of each seed | Score | Each seed",
+        "small": _table(
+            "Task | Steps | Each seed | CPU seconds",
             [
                 [
                     name,
-                    ", ".join(f"{run['spread']:.2f}" for run in runs["ring", variant]),
-                    *_scores(runs["ring", variant]),
+                    f"{TASKS[task].steps / 1000:g}k",
+                    _each(runs[task, "defaults"]),
+                    _seconds(runs[task, "defaults"]),
                 ]
-                for variant, name in {"defaults": "the defaults", "same": '`second_sample="same"`'}.items()
+                for task, name in SMALL.items()
             ],
         ),
+        "objective": _table("Variant | Seeds a task | Mean ratio | Less the defaults'", _objective(runs)),
         "departures": _table(
-            "Departure | Variant | Task | The defaults | The variant | Each seed",
+            "Departure | Why | Off with | Task | With | Without",
             [
-                [number, name, task, _scores(runs[task, "defaults"])[0], *_scores(runs[task, variant])]
-                for number, name, variant, tasks in DEPARTURES
-                for task in tasks.split()
+                [name, why, how, task, _each(runs[task, "defaults"][:3]), _each(runs[task, variant])]
+                for name, why, how, variant, task in DEPARTURES
             ],
         ),
         "tuned": _table(
-            "Task, steps, threshold | Algorithm | Final return | Steps to threshold | Seconds to it",
+            "Task, steps, threshold | Algorithm | Final return | Steps to threshold",
             [row for name in COMPARISONS for row in _comparison(name)],
         ),
+        "fine_tuning": _table(
+            "Task | Random | Start | Deepest fall of each seed | End | From scratch", _fine_tuning()
+        ),
     }
+
+
+def picture() -> str:
+    """VAC among the published methods, on all the tasks of the Control Suite."""
+    tasks = (*CONTROL, *HELD_OUT)
+    rows = {method: Interval(ratio, ratio, ratio) for method, ratio in _methods(tasks).items()}
+    rows["VAC"] = mean_over_tasks(_ratios(_runs(), tasks))
+    rows = dict(sorted(rows.items(), key=lambda row: -row[1].value))
+    colours = ["#D55E00" if name == "VAC" else "#666666" for name in rows]
+    return as_svg(
+        partial(draw_intervals, rows, f"share of the best published return, on {len(tasks)} tasks", colours)
+    )
 
 
 def filled(page: str) -> str:
@@ -197,4 +401,6 @@ def filled(page: str) -> str:
 
 
 if __name__ == "__main__":
-    PAGE.write_text(filled(PAGE.read_text(encoding="utf-8")), encoding="utf-8")
+    for path in PAGES:
+        path.write_text(filled(path.read_text(encoding="utf-8")), encoding="utf-8")
+    (ROOT / "results" / "control_suite.svg").write_text(picture(), encoding="utf-8")

@@ -74,7 +74,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(TASKS), help="default: all that the record holds")
     parser.add_argument("--variants", nargs="+", choices=list(VARIANTS), default=["defaults"])
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(210, 215)))
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(400, 405)))
     parser.add_argument("--set", type=ast.literal_eval, default={}, help="VAC's arguments, as a Python dict")
     parser.add_argument(
         "--record", type=Path, help="a file of runs, one a line; those in it are not run again"

@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 import torch as th
+from stable_baselines3.common.callbacks import ConvertCallback
 
 from sb3_vac import VAC
 from sb3_vac.zoo.configs import load_hyperparams, to_model_kwargs
@@ -28,12 +29,22 @@ def with_constants(**constants: Any) -> type[VAC]:
     return Changed
 
 
-def zoo_entry(env: Maker, settings: dict[str, Any]) -> VAC:
-    return vac(**to_model_kwargs(load_hyperparams("vac", env().spec.id)))(env, settings)
+def large_preset(env: Maker, settings: dict[str, Any]) -> VAC:
+    return vac(**to_model_kwargs(load_hyperparams("vac", "Hopper-v5")))(env, settings)
 
 
-LONG_MOMENTUM: dict[str, Any] = {"policy_kwargs": {"optimizer_kwargs": {"betas": (0.9, 0.999)}}}
-UNTEMPERED = with_constants(tempered=False, ent_coef_factor=0.25)
+class _Endless(VAC):
+    """Is told of no end, and is stopped by a callback."""
+
+    def learn(self, total_timesteps: int, callback: Any = None, *_: Any, **__: Any) -> Any:  # type: ignore[override]
+        return super().learn(
+            10**9, [callback, ConvertCallback(lambda *_: self.num_timesteps < total_timesteps)]
+        )
+
+
+endless = vac(_Endless)
+
+
 VARIANTS: dict[str, Builder] = {
     "defaults": vac(),
     # The objective's own parts
@@ -49,12 +60,13 @@ VARIANTS: dict[str, Builder] = {
     "fixed-scale": vac(beta=30, ent_coef=0, policy_kwargs={"scale_values": False}),
     "no-layer-norm": vac(policy_kwargs={"layer_norm": False}),
     "batch-norm": vac(policy_kwargs={"batch_norm": True}),
-    "no-batch-norm": vac(policy_kwargs={"batch_norm": False}),
-    "long-momentum": vac(**LONG_MOMENTUM),
-    "short-momentum": vac(policy_kwargs={"optimizer_kwargs": {"betas": (0.5, 0.999)}}),
-    "untempered": vac(UNTEMPERED, **LONG_MOMENTUM),
-    "untempered-64": vac(UNTEMPERED, **LONG_MOMENTUM, batch_size=64),
-    "uncut": vac(with_constants(cut_at_random=False)),
+    "no-constant-input": vac(policy_kwargs={"constant_input": False}),
+    "free-weights": vac(policy_kwargs={"unit_weights": False}),
+    "long-momentum": vac(policy_kwargs={"adam_beta1": 0.9}),
+    "untempered": vac(with_constants(tempered=False)),
+    "no-delay": vac(policy_delay=1),
+    "no-novelty": vac(novelty_coef=0),
+    "white-noise": vac(with_constants(slow_noise=0.0)),
     "sgd": vac(learning_rate=1e-6, policy_kwargs={"optimizer_class": th.optim.SGD}),
     "in-sequence": vac(replay_buffer_kwargs={"sequential": True}),
     "uniform-behavior": vac(behavior="uniform"),
@@ -67,10 +79,10 @@ VARIANTS: dict[str, Builder] = {
     "raw-observations": vac(policy_kwargs={"normalize_observations": False}),
     "constant-step": vac(learning_rate=1e-3),
     "one-critic": vac(policy_kwargs={"n_critics": 1}),
-    "fixed-entropy": vac(with_constants(entropy_target=None, ent_coef_factor=0.05)),
+    "fixed-entropy": vac(with_constants(entropy_per_dimension=None)),
     "no-recency": vac(recency=False),
     "goals-go-on": vac(with_constants(goals_end=False)),
     "paper": vac(VAC.paper),
-    # The task's entry in zoo_configs/vac.yml
-    "zoo": zoo_entry,
+    "large": large_preset,
+    "endless": endless,
 }

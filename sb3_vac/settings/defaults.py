@@ -50,7 +50,7 @@ TABLE: dict[str, tuple[Any, Any, Any]] = {
     "pessimism": ("auto", "auto", "auto"),
     "recency": (True, True, False),
     "novelty_coef": (_NOVELTY, _NOVELTY, 0.0),
-    "exploration_eps": (LinearDecay(0.1, 0.0, hold=0.25, until=0.5), 0.0, 0.3),
+    "exploration_eps": (0.0, 0.0, 0.3),
     "exploration_repeat": (1, 1, 1),
     "policy_defaults": (_DISCRETE_NETWORKS, _BOX_NETWORKS, {}),  # under `policy_kwargs`
     # beta="auto" is this over (1 − γ) · reward scale, so the −Q term pays 1% of a reward scale a step.
@@ -59,7 +59,7 @@ TABLE: dict[str, tuple[Any, Any, Any]] = {
     "ent_coef_factor": (0.01, 0.01, 0.002),
     "ent_coef_unit": ("returns", "returns", "rewards"),
     "entropy_per_dimension": (0.4, -0.5, None),
-    "ent_gain_rate": (1e-3, 1e-3, 1e-3),  # the most that an update moves log λ
+    "ent_gain_rate": (5e-3, 1e-3, 1e-3),  # the most that an update moves log λ
     "tempered": (False, True, False),  # actor_update="auto" takes `objective.temper`'s weights
     "random_steps": (0, 2000, 0),  # uniformly random ones at first, which go on after updates begin
     "slow_noise": (2 / 3, 2 / 3, 0.0),  # the share of the actor's noise that outlasts a step
