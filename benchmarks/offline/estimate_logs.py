@@ -111,7 +111,7 @@ def learned(task: Simulation, seed: int) -> Case:
     """The policy is VAC's, from half of the log."""
     effect = 1.0 - seed % 2
     train, test = task.log(seed, effect).split(0.5, seed=seed)
-    model = VAC.from_log("MlpPolicy", train, seed=seed, device="cpu").learn_offline(
+    model = VAC.from_log("MlpPolicy", train, gamma=task.gamma, seed=seed, device="cpu").learn_offline(
         train, 300, conservatism=0
     )
     value = task.value(lambda states: model.predict(states, deterministic=True)[0], effect)
@@ -315,6 +315,7 @@ def _weak_swing(states: np.ndarray) -> np.ndarray:
 KINDS: dict[str, Callable[[int], Case]] = {
     "single decisions": partial(simulated, SINGLE),
     "a learned policy": partial(learned, SINGLE),
+    "a learned policy, three steps": partial(learned, SHORT),
     "rare clicks": partial(simulated, CLICKS),
     "rare losses": partial(
         simulated, replace(CLICKS, pay=lambda x, a, effect: -0.005 * (1 + effect * (a > 0)))

@@ -17,7 +17,7 @@ from benchmarks.scoring import show
 from sb3_vac import VAC
 from sb3_vac.offline import read_log
 
-UPDATES, PEER_UPDATES = 5000, 2500
+UPDATES, PEER_UPDATES, LONGER = 5000, 2500, 50_000  # the last on each log's first seed
 D3RLPY, ECONML = ("BC", "CQL", "CQL-short", "TD3+BC"), ("DR-tree", "DR-forest")
 
 Run = dict[str, Any]  # log, seed, learner, updates, score and seconds
@@ -85,9 +85,10 @@ def tables(runs: list[Run]) -> list[str]:
             name for name in TASKS if any(select(name, learner, updates) for learner in peers or ["VAC"])
         ]
         peers = tuple(peer for peer in peers if any(select(name, peer, updates) for name in names))
-        rows = [["Log", *map(str.capitalize, references), "VAC", *peers]]
+        rows = [["Log", *map(str.capitalize, references), "VAC", *(peers or ["Ten times the budget"])]]
         for name in names:
             scores = [each_seed(name, learner, updates) for learner in ("VAC", *peers)]
+            scores += [] if peers else [each_seed(name, "VAC", LONGER)]
             rows.append([name, *(median(name, reference) for reference in references), *scores])
         lines = ["| " + " | ".join(row) + " |" for row in rows]
         return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
@@ -123,7 +124,9 @@ def main() -> None:
         for seed in args.seeds or published_seeds(name):
             for run in other_runs(name, seed, {run["learner"] for run in done()}):
                 add(run)
-            wanted = {UPDATES} | {run["updates"] for run in done() if run["learner"] in D3RLPY}
+            wanted = {UPDATES, *[LONGER] * (seed % 100 == 0)} | {
+                run["updates"] for run in done() if run["learner"] in D3RLPY
+            }
             for updates in sorted(wanted - {run["updates"] for run in done() if run["learner"] == "VAC"}):
                 add(run_vac(name, seed, updates, args.set))
     print("\n\n".join(tables(runs)))

@@ -130,8 +130,20 @@ class _UntilReturn(BaseCallback):
 
 @cache
 def _half_trained_hopper(seed: int) -> VAC:
-    model = VAC("MlpPolicy", "Hopper-v5", policy_kwargs={"batch_norm": False}, seed=seed, device="cpu")
+    model = VAC("MlpPolicy", "Hopper-v5", seed=seed, device="cpu")
     return model.learn(200_000, _UntilReturn())
+
+
+def pilot_log(seed: int) -> Arrays:
+    """About 400 flights of Gymnasium's heuristic pilot, with 30% random actions."""
+    from gymnasium.envs.box2d.lunar_lander import heuristic
+
+    env, rng = gym.make("LunarLander-v3"), np.random.default_rng(seed)
+
+    def pilot(states: np.ndarray) -> np.ndarray:
+        return np.array([rng.integers(4) if rng.random() < 0.3 else heuristic(env, each) for each in states])
+
+    return record(env, pilot, 80_000, seed) | {"logger": mean_return("LunarLander-v3", pilot)}
 
 
 def hopper_log(kind: str, seed: int) -> Arrays:
@@ -371,6 +383,7 @@ TASKS = {
         f"hopper-{kind}": gym_task("Hopper-v5", partial(hopper_log, kind), True)
         for kind in ("medium", "replay")
     },
+    "lander-pilot": gym_task("LunarLander-v3", pilot_log),
     "sepsis-table": sepsis_task(features=False),
     "sepsis-features": sepsis_task(features=True),
     "circle-random": torus_task("vac/Circle-v0", n=55, sigma=0.5),

@@ -135,6 +135,10 @@ def choose(situation: Situation) -> dict[str, Any]:
     column = column_of(TABLE, kind)
     if has_images(situation.observation_space) or given.get("history"):  # no second sample is unbiased here
         column["bootstrap_grad_weight"] = 0.0
+    if given.get(
+        "history"
+    ):  # no two histories are alike, so a critic would learn the noise of longer returns
+        column["n_steps"] = 1
     if situation.uses_hindsight:  # each step is worth several, under other goals
         column |= {"train_freq": 1, "gradient_steps": 1, "batch_size": 128}
     if kind != "table" and given.get("pessimism") not in (None, "auto"):

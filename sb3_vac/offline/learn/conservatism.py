@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch as th
+from scipy.special import entr
 
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.inputs.spaces import Categories
@@ -33,8 +34,14 @@ def choose_weight(model: ActorCriticAlgorithm, log: Log, horizon: float) -> floa
     """
     actions = model.policy.actions
     if isinstance(actions, CategoricalActions):
-        scarcity = 1 / (1 + _local_counts(log, actions) / (1 + horizon**2 / 10))
-        return float(np.nanmean(scarcity)) / 2
+        counts = _local_counts(log, actions)
+        scarcity = 1 / (1 + counts / (1 + horizon**2 / 10))
+        # Over a long horizon the critic's errors outweigh single choices, and a behaviour policy that
+        # knows what it wants is the better guide.
+        shares = np.nan_to_num(counts) / in_each_dimension(np.add, np.nan_to_num(counts), actions)
+        most = np.log(np.add.reduceat(~np.isnan(counts), actions.offsets[:-1], axis=1, dtype=int)).sum()
+        decidedness = 1 - entr(shares).sum() / most if most else 0.0
+        return max(float(np.nanmean(scarcity)) / 2, CLONING * decidedness * min(horizon / 50, 1) ** 2)
     # As under a Gaussian prior, the pull follows the behaviour policy's precision, less that of uniform
     # actions in [-1, 1].
     sample = _sample(log)
