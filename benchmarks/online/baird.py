@@ -50,11 +50,12 @@ NETWORK: dict[str, Any] = {
     "batch_size": 64,
     "policy_kwargs": PLAIN | {"net_arch": [64, 64], "optimizer_class": th.optim.Adam},
 }
+BATCH_NORM = {"batch_norm": True, "unit_weights": True, "actor_init_scale": 0.1, "adam_beta1": 0.5, "log_std_init": -3.38}
 # name: φ, and the critic's normalisation
-VARIANTS: dict[str, tuple[float, dict[str, bool]]] = {
+VARIANTS: dict[str, tuple[float, dict[str, Any]]] = {
     **{f"{phi:g}": (phi, {}) for phi in (0.0, 0.05, 0.2, 1.0)},
     "0, layer norm": (0.0, {"layer_norm": True}),
-    "0, batch norm": (0.0, {"batch_norm": True}),
+    "0, batch norm": (0.0, BATCH_NORM),
 }
 
 
@@ -78,7 +79,7 @@ TASKS = {
 }
 
 
-def build(task: Task, phi: float, norm: dict[str, bool], seed: int) -> tuple[VAC, Arrays]:
+def build(task: Task, phi: float, norm: dict[str, Any], seed: int) -> tuple[VAC, Arrays]:
     """A model with the task's log in its replay buffer, and that log."""
     env = gym.make(task.env_id)
     log, settings = task.log(env, seed), SHARED | task.settings

@@ -287,6 +287,8 @@ def _objective(runs: Runs) -> list[list[Any]]:
     """A variant has few seeds, so the interval is over the tasks."""
     usual, rows = _ratios(runs, CONTROL), []
     for variant, name in OBJECTIVE.items():
+        if not all(runs[task, variant] for task in CONTROL):
+            continue
         own = _ratios(runs, CONTROL, variant)
         changes = [a.mean() - b.mean() for a, b in zip(own, usual, strict=True)]
         found = bootstrap(lambda tasks: tasks[0].mean(axis=0), [changes])

@@ -51,8 +51,9 @@ def _model(algo: Any, env: Any, width: int, policy: str = "MlpPolicy", **kwargs:
         algo = getattr(import_module(package), name)
     networks: dict[str, Any] = {"net_arch": [width, width]}
     if algo is VAC:
-        # Batch norm is more than the yardsticks compute, and on a robot it would also delay the actor.
-        networks |= {"n_critics": kwargs.pop("n_critics", 1), "batch_norm": False}
+        # No yardstick has a novelty bonus, or by default a delayed actor.
+        networks["n_critics"] = kwargs.pop("n_critics", 1)
+        kwargs = {"novelty_coef": 0, "policy_delay": 1} | kwargs
     model = algo(
         policy, gym.make(env) if isinstance(env, str) else env, policy_kwargs=networks, **_SHARED | kwargs
     )

@@ -209,6 +209,7 @@ PAPER_POLICY: dict[str, dict[str, Any]] = {
         "unit_weights": False,
         "actor_init_scale": 1.0,
         "log_std_init": None,
+        "adam_beta1": 0.9,
         "normalize_observations": False,
         "n_critics": 1,
         "optimizer_class": th.optim.SGD,
