@@ -23,6 +23,12 @@ MountainCar-v0:
 Pendulum-v1:
   n_timesteps: 10000
   policy: MlpPolicy
+  # The same final return as with the defaults, in fewer steps and less time.
+  learning_rate: lin_3e-3
+  learning_starts: 500
+  n_steps: 2
+  novelty_coef: 0
+  policy_kwargs: dict(net_arch=[64, 64])
 
 BipedalWalker-v3:
   n_timesteps: 200000

@@ -50,7 +50,13 @@ NETWORK: dict[str, Any] = {
     "batch_size": 64,
     "policy_kwargs": PLAIN | {"net_arch": [64, 64], "optimizer_class": th.optim.Adam},
 }
-BATCH_NORM = {"batch_norm": True, "unit_weights": True, "actor_init_scale": 0.1, "adam_beta1": 0.5, "log_std_init": -3.38}
+BATCH_NORM = {
+    "batch_norm": True,
+    "unit_weights": True,
+    "actor_init_scale": 0.1,
+    "adam_beta1": 0.5,
+    "log_std_init": -3.38,
+}
 # name: φ, and the critic's normalisation
 VARIANTS: dict[str, tuple[float, dict[str, Any]]] = {
     **{f"{phi:g}": (phi, {}) for phi in (0.0, 0.05, 0.2, 1.0)},

@@ -229,3 +229,29 @@ def test_mistakes_get_one_plain_message(fitted, monkeypatch, arguments, message)
     monkeypatch.chdir(fitted[0])
     status, _, err = run(*arguments, "--quiet")
     assert status == 2 and message in err and err.count("\n") == 1
+
+
+def test_fit_replaces_only_its_own_files(fitted, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for shop in ("north", "south"):
+        Path(shop).mkdir()
+        shutil.copy(fitted[0] / "log.csv", shop)
+    for _ in range(2):
+        assert run("fit", "north/log.csv", *COLUMNS, *BRIEF)[0] == 0
+    for name in ("mine.zip", "page.html"):
+        Path(name).write_text("mine")
+    before = {path: path.read_bytes() for path in tmp_path.glob("*.*")}
+    for output, words in [
+        ([], "another log"),
+        (["-o", "mine"], "no saved model"),
+        (["-o", "page"], "no report"),
+    ]:
+        status, _, err = run("fit", "south/log.csv", *COLUMNS, *BRIEF, *output)
+        assert status == 2 and words in err
+    assert {path: path.read_bytes() for path in tmp_path.glob("*.*")} == before
+
+
+def test_a_pickle_is_opened_only_by_name(tmp_path):
+    (tmp_path / "log.pkl").write_bytes(b"cos\nmkdir\n(V%b\ntR." % bytes(tmp_path / "ran"))
+    status, _, err = run("evaluate", "--fixed-action", "0", tmp_path / "log")
+    assert status == 2 and "--allow-pickle" in err and not (tmp_path / "ran").exists()
