@@ -74,7 +74,7 @@ class VAC(OnlineAlgorithm):
     :param beta: weight of the squared Bellman residual: a positive number, a schedule or "auto"
     :param ent_coef: entropy weight λ: a number, a schedule or "auto"
     :param target_entropy: the entropy in nats toward which `ent_coef="auto"` steers. "auto" is −0.5 for each
-        dimension of a Box action, and no target for discrete ones.
+        dimension of a Box action, and 0.4 for each discrete one of a network.
     :param second_sample: how the second next state is made: "auto", "same", "bff", "bff_matched", "revisit"
     :param bootstrap_grad_weight: share of the critic's gradient that flows through the next state; the
         paper has 1

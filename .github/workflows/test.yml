@@ -39,5 +39,6 @@ jobs:
       - uses: astral-sh/setup-uv@v5
         with:
           python-version: "3.11"
-      - run: uv pip install --resolution lowest-direct -e ".[dev]"
+      - run: uv pip compile pyproject.toml --resolution lowest-direct --extra offline --extra onnx --no-deps -o lowest.txt
+      - run: uv pip install -c lowest.txt -e ".[dev]"
       - run: pytest -q -n auto --dist loadfile

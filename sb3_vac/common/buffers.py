@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_vac.common.envs import same_but_for_bounds
 from sb3_vac.inputs.checks import all_finite
-from sb3_vac.inputs.spaces import Observations, arrays, map_observations
+from sb3_vac.inputs.spaces import Observations, arrays
 from sb3_vac.inputs.spaces.actions import own_actions
 from sb3_vac.inputs.spaces.nested import paths_of
 from sb3_vac.policies.memory import Memory
@@ -21,6 +21,8 @@ from sb3_vac.replay.second_samples import MASKS_NEED_REAL_STATES
 from sb3_vac.replay.storage import take
 from sb3_vac.replay.stored import Rows, rows_of
 from sb3_vac.settings.resolving import Settings
+
+_BLOCK = 8192
 
 
 @dataclass(frozen=True)
@@ -208,17 +210,16 @@ def attach_memory(buffer: ReplayBuffer | None, memory: Memory | None) -> None:
 
 def stored_observations(buffer: ReplayBuffer) -> Iterator[Observations]:
     """All that a buffer holds, as the policy sees it."""
-    stored = map_observations(
-        lambda part: part[: buffer.size()].reshape(-1, *part.shape[2:]), buffer.observations
-    )
-    if not all(map(all_finite, arrays(stored))):
-        raise ValueError("The replay buffer holds a NaN or infinite observation. Remove it from the data.")
-    if not isinstance(buffer, BFFReplayBuffer) or buffer.history is None:
+    filled = buffer.size() * buffer.n_envs
+    for first in range(0, filled, _BLOCK):  # all images at once may not fit in memory
+        slots = np.arange(first, min(first + _BLOCK, filled))
+        if not all(map(all_finite, arrays(stored := take(buffer.observations, slots)))):
+            raise ValueError(
+                "The replay buffer holds a NaN or infinite observation. Remove it from the data."
+            )
+        if isinstance(buffer, BFFReplayBuffer) and buffer.history is not None:
+            stored = buffer.followed_history().features(buffer, slots)
         yield stored
-        return
-    history = buffer.followed_history()
-    for first in range(0, buffer.filled, 8192):
-        yield history.features(buffer, np.arange(first, min(first + 8192, buffer.filled)))
 
 
 def sample_observations(

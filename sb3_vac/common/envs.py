@@ -15,6 +15,7 @@ from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import unwrap_vec_normalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from sb3_vac.common.masks import FINAL_MASK, has_attribute
@@ -105,12 +106,15 @@ def check_env_kind(env: Any) -> None:
 
 def wrap_env(env: GymEnv, verbose: int, monitor_wrapper: bool) -> VecEnv:
     check_env_kind(env)
-    if (
-        isinstance(env, VecNormalize)
-        and nested_space(flatten_space(env.observation_space)) is not None
-        and env.norm_obs
-    ):
-        raise ValueError("VecNormalize cannot scale Tuple or nested observations. Pass it norm_obs=False.")
+    normalizer = unwrap_vec_normalize(env) if isinstance(env, VecEnv) else None
+    space = None if normalizer is None else normalizer.observation_space
+    if isinstance(space, spaces.Tuple):
+        raise ValueError(
+            "VecNormalize cannot pass on Tuple observations. Leave it out, as the model scales observations "
+            "and rewards itself, or put Gymnasium's FlattenObservation around each env."
+        )
+    if normalizer and space is not None and normalizer.norm_obs and nested_space(flatten_space(space)) is not None:
+        raise ValueError("VecNormalize cannot scale nested observations. Pass it norm_obs=False.")
     wrapped: Any = BaseAlgorithm._wrap_env(flatten_env(env), verbose, monitor_wrapper)
     if isinstance(env, VecEnv):
         return wrapped

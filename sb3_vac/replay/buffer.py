@@ -20,7 +20,7 @@ from sb3_vac.replay.masks import PackedMasks
 from sb3_vac.replay.second_samples import SECOND_SAMPLES, Same, Task, rule_for
 from sb3_vac.replay.storage import Storage, take
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SAMPLING = (
     "second_sample",
     "periodic",
@@ -98,7 +98,7 @@ class BFFReplayBuffer(Storage):
             )
         action_space = flat_actions(action_space)
         super().__init__(
-            buffer_size, observation_space, action_space, device, n_envs, False, handle_timeout_termination
+            buffer_size, observation_space, action_space, device, n_envs, handle_timeout_termination
         )
         self.format_version = FORMAT_VERSION
         self._configure(second_sample, periodic, n_steps, gamma, sequential, formulation)

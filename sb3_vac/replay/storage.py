@@ -4,9 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch as th
+from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.preprocessing import get_obs_shape, is_image_space
 
 from sb3_vac.inputs.spaces import map_observations
+from sb3_vac.replay.frames import Frames, without_images
 from sb3_vac.replay.lookahead import CONTINUES, RANDOM, TERMINAL, UNUSABLE, Walk, walk
 from sb3_vac.replay.masks import PackedMasks
 from sb3_vac.replay.stored import Rows
@@ -25,13 +29,39 @@ class StepInfos(list[dict[str, Any]]):
 class Storage(ReplayBuffer):
     """The storing half of `BFFReplayBuffer`. A slot is `row * n_envs + env`."""
 
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
+    def __init__(
+        self,
+        buffer_size: int,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        device: th.device | str,
+        n_envs: int,
+        handle_timeout_termination: bool,
+    ) -> None:
+        super().__init__(
+            buffer_size,
+            without_images(observation_space),
+            action_space,
+            device,
+            n_envs,
+            handle_timeout_termination=handle_timeout_termination,
+        )
+        self._use_frames(observation_space)
         self._masks: PackedMasks | None = None
         self._next_masks: PackedMasks | None = None
         self.behavior_probs: np.ndarray | None = None
         self._flags = np.zeros((self.buffer_size, self.n_envs), np.uint8)
         self.reset()
+
+    def _use_frames(self, space: spaces.Space) -> None:
+        self.observation_space, self.obs_shape = space, get_obs_shape(space)  # type: ignore[assignment]
+        parts = space.items() if isinstance(space, spaces.Dict) else [(None, space)]
+        for key, part in parts:
+            if isinstance(part, spaces.Box) and is_image_space(part):
+                recent: dict[bytes, bytes] = {}
+                for name in ("observations", "next_observations"):
+                    frames = Frames((self.buffer_size, self.n_envs), part, recent)
+                    setattr(self, name, frames if key is None else getattr(self, name) | {key: frames})
 
     @property
     def action_masks(self) -> PackedMasks | None:
@@ -189,7 +219,7 @@ class Storage(ReplayBuffer):
         padding, order = order >= count, np.minimum(order, count - 1)
 
         def put(target: np.ndarray, source: np.ndarray) -> None:
-            target[rows] = source[order].reshape(target[rows].shape)
+            target[rows] = source[order].reshape(height, *target.shape[1:])
 
         map_observations(put, self.observations, log.observations)
         map_observations(put, self.next_observations, log.next_observations)
@@ -214,6 +244,6 @@ def take(stored: Any, slots: np.ndarray) -> Any:
     """What an array of a `Storage`, or a dict of them, holds at `slots`."""
     if isinstance(stored, dict):
         return {key: take(part, slots) for key, part in stored.items()}
-    if isinstance(stored, PackedMasks):
+    if isinstance(stored, PackedMasks | Frames):
         return stored.at_slots(slots)
     return stored.reshape(-1, *stored.shape[2:]).take(slots, axis=0)

@@ -50,7 +50,10 @@ def read_parquet(path: Path, max_bytes: int) -> Table:
         plain_text = arrow.string(), arrow.large_string(), arrow.binary(), arrow.large_binary()
         text = {field.name for field in parquet.read_schema(path) if field.type in plain_text}
         with parquet.ParquetFile(path, read_dictionary=sorted(text)) as file:
-            frame = _with_named_index(file.read().to_pandas(split_blocks=True, self_destruct=True))
+            table = file.read()
+        # Separate blocks halve the memory, but Arrow cannot make them of extension types.
+        split = not any(isinstance(kind, arrow.BaseExtensionType) for kind in table.schema.types)
+        frame = _with_named_index(table.to_pandas(split_blocks=split, self_destruct=split))
     except (arrow.ArrowException, OSError) as error:
         raise limits.damaged(path, error) from None
     return Table(str(path), list(frame.columns), frame, lambda row: f"row {row}")

@@ -1,13 +1,14 @@
 """The parts of a log, the names that they usually go by, and what a source hands to `read_log`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.offline.data.arrays import RowError
+from sb3_vac.offline.data.arrays import Observations, RowError
+from sb3_vac.offline.data.schema import Schema
 from sb3_vac.offline.data.source import Source
 
 Columns = dict[str, Any]
@@ -53,6 +54,24 @@ def usual_names(part: str) -> tuple[str, ...]:
     return NAMES[part] + FALLBACKS.get(part, ())
 
 
+@dataclass(frozen=True)
+class Request:
+    """What the user, or the model that a log is read for, says about it."""
+
+    chosen: dict[str, Any]
+    """The columns of each part that the user named, or False for a part to do without."""
+    categories: list[str]
+    observation_space: spaces.Space | None
+    action_space: spaces.Space | None
+    schema: Schema | None
+    """The model's, whose columns and labels then hold."""
+
+    @property
+    def settled(self) -> dict[str, Any]:
+        """What was chosen now, over what was for the model's own log."""
+        return {**(self.schema or {}).get("reading", {}), **self.chosen}
+
+
 @dataclass
 class Unchecked:
     """What a source holds, by the parts' own names and in its own order of rows."""
@@ -61,20 +80,40 @@ class Unchecked:
     source: Source
     observation_space: spaces.Space | None = None
     action_space: spaces.Space | None = None
-    schema: dict[str, Any] | None = None
-    breaks: Any = None
+    schema: Schema | None = None
+    breaks: np.ndarray | None = None
     """The rows that the next row does not follow, if the source knows them."""
-    lacks_next: Any = None
+    lacks_next: np.ndarray | None = None
     """The rows whose next observation was left empty."""
-    lacks_reward: Any = None
+    lacks_reward: np.ndarray | None = None
     """The rows whose reward was left empty."""
     groupings: dict[str, np.ndarray] | None = None
     """Unused columns of ids, whose rows may hang together. None if the user does without clusters."""
     single_steps: bool = False
     """Whether each row is a whole episode, since the user does without ids and nothing flags an end."""
+    last_rows: str | None = None
+    """How to read the ends of which the log does not say whether they are terminal."""
     explain: Callable[[RowError], ValueError] | None = None
     """Restates an error in terms of a table's columns and lines."""
 
     def name(self, part: str) -> str:
         """What messages call a part."""
         return part if self.explain else self.source.used[part][0]
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A log's rows between two stages of checking."""
+
+    rows: Columns
+    order: np.ndarray | None = None
+    """The rows to keep, in the log's order. None for all, as they stand."""
+    notes: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
+
+    def noting(self, *notes: str) -> "Draft":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def with_parts(self, **parts: Observations | None) -> "Draft":
+        """A copy with these parts set, or removed if they are None."""
+        return replace(self, rows={name: p for name, p in (self.rows | parts).items() if p is not None})

@@ -11,9 +11,8 @@ from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.offline.data import inference
 from sb3_vac.offline.data.arrays import RowError, as_numbers
 from sb3_vac.offline.data.blanks import count_blanks, with_fill
-from sb3_vac.offline.data.fields import NAMES, Unchecked, usual_names
+from sb3_vac.offline.data.fields import NAMES, Request, Unchecked, usual_names
 from sb3_vac.offline.data.schema import (
-    Schema,
     Variable,
     check_labels_fit,
     choice_names,
@@ -46,11 +45,10 @@ _BLANK_REWARD = (
 )
 
 
-def open_table(
-    data: Any, chosen: dict[str, Any], categories: list[str], schema: Schema | None, **options: Any
-) -> Table:
-    known = variables_of(schema, "observations") + variables_of(schema, "actions")
-    named = {**(schema or {}).get("reading", {}), **chosen}
+def open_table(data: Any, request: Request, **options: Any) -> Table:
+    """:param options: `read_table`'s"""
+    known = variables_of(request.schema, "observations") + variables_of(request.schema, "actions")
+    named, categories = request.settled, request.categories
     names = [name for part in NAMES for name in (*usual_names(part), *as_list(named.get(part)))]
     names += [f"{name}_0" for part in SEVERAL for name in usual_names(part)] + [v.name for v in known]
     labelled = [*categories, *(v.name for v in known if v.labels)]
@@ -62,15 +60,8 @@ def open_table(
     return table
 
 
-def from_table(
-    table: Table,
-    chosen: dict[str, Any],
-    categories: list[str],
-    observation_space: spaces.Space | None,
-    action_space: spaces.Space | None,
-    schema: Schema | None,
-) -> Unchecked:
-    """:param schema: that of a model, whose columns and labels then hold"""
+def from_table(table: Table, request: Request) -> Unchecked:
+    chosen, categories, schema = request.chosen, request.categories, request.schema
     used = assign_columns(table, chosen, schema)
     labelled = {table.require(name) for name in categories}
     if stray := labelled - {*used["observations"], *used["actions"]}:
@@ -90,7 +81,7 @@ def from_table(
             f"If `{chances[0]}` is the probability of the logged action, set `behavior_probs` to it."
         )
     source.positions, source.ids = table.positions(), id_columns(table, used)
-    found = Unchecked({}, source, observation_space, action_space)
+    found = Unchecked({}, source, request.observation_space, request.action_space)
     found.groupings = {
         column: table.series(column).factorize()[0]
         for column in source.ignored
@@ -106,7 +97,7 @@ def from_table(
     reading = {
         part: as_list(used.get(part)) or False for part in chosen if part not in ("observations", "actions")
     }
-    fitted = action_space is None and isinstance(found.action_space, spaces.Box)
+    fitted = request.action_space is None and isinstance(found.action_space, spaces.Box)
     found.schema = (
         schema
         if variables_of(schema, "observations")
@@ -119,12 +110,14 @@ def from_table(
         )
     )
 
+    observation_space = found.observation_space  # so that `explain` does not keep the columns alive
+
     def explain(error: RowError) -> ValueError:
         part = error.name.split("/")[0]
         columns = used[part]
-        if part.endswith("observations") and isinstance(found.observation_space, spaces.Box):
+        if part.endswith("observations") and isinstance(observation_space, spaces.Box):
             by_name = {v.name: column for v, column in zip(observed, columns, strict=True)}
-            columns = [by_name[v.name] for v, _ in entries(observed, found.observation_space)]
+            columns = [by_name[v.name] for v, _ in entries(observed, observation_space)]
         if part == "rewards":
             return table.refusal(columns[0], error.rows, error.problem, _BLANK_REWARD)
         keyed = [

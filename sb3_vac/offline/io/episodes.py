@@ -1,66 +1,36 @@
 """Put a log's rows in order by their episode ids and times, and settle how each episode ended."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from sb3_vac.inputs.labels import natural_order
-from sb3_vac.offline.data.arrays import refuse_rows
-from sb3_vac.offline.data.fields import Columns, Unchecked
-from sb3_vac.tables.cells import to_label
+from sb3_vac.inputs.spaces import arrays
+from sb3_vac.offline.data.arrays import refuse_rows, take
+from sb3_vac.offline.data.fields import Draft, Unchecked
+from sb3_vac.offline.data.masks import check_masks
 
 LAST_ROWS = ("terminated", "truncated")
 
 
-def as_column(name: str, column: Any) -> np.ndarray:
-    array = np.asarray(column.detach().cpu() if hasattr(column, "detach") else column)
-    if array.ndim == 0 or array.size != len(array):
-        raise ValueError(f"`{name}` must have one value for each step, but has shape {array.shape}.")
-    return array.reshape(len(array))
+def find_order(draft: Draft, found: Unchecked) -> Draft:
+    """Sets the order of rows that puts each episode together and in time."""
+    ids, times = draft.rows.get("episode_id"), draft.rows.get("time")
+    if times is not None:
+        draft = draft.with_parts(time=None, times=times.view(np.int64) if times.dtype.kind in "mM" else times)
+        if not found.single_steps:
+            return _sort_by_time(draft, found, np.zeros(len(times), np.int8) if ids is None else ids, times)
+    if ids is None:
+        return draft
+    heads = ids[np.flatnonzero(np.append(True, ids[1:] != ids[:-1]))]
+    if len(np.unique(heads)) == len(heads):
+        return draft
+    _, firsts, codes = np.unique(ids, return_index=True, return_inverse=True)
+    draft = replace(draft, order=np.argsort(firsts[codes], kind="stable"))
+    return draft.noting("Episodes were interleaved. Within each, the rows were kept in their order.")
 
 
-def read_ids(name: str, column: Any) -> np.ndarray:
-    """Numbers that are equal, and sort, as the ids do."""
-    array = as_column(name, column)
-    if array.dtype.kind in "biu":
-        return array
-    labels = [to_label(cell) for cell in array.tolist()]
-    refuse_rows(name, np.array([label is None for label in labels]), array, "is no id")
-    distinct = sorted(set(labels), key=lambda label: (isinstance(label, str), natural_order(label)))  # type: ignore[arg-type]
-    position = {label: i for i, label in enumerate(distinct)}
-    return np.array([position[label] for label in labels])
-
-
-def read_times(name: str, column: Any) -> np.ndarray:
-    array = as_column(name, column)
-    if array.dtype.kind in "OUS":
-        try:
-            array = array.astype(np.float64)
-        except (TypeError, ValueError):
-            try:
-                array = array.astype("datetime64[us]")
-            except (TypeError, ValueError):
-                raise ValueError(f"`{name}` must hold numbers, or dates such as 2024-01-31.") from None
-    refuse_rows(name, array != array, array, "is no time")
-    return array
-
-
-def arrange(found: Unchecked, ids: np.ndarray | None, times: np.ndarray | None) -> np.ndarray | None:
-    """The order of rows that puts each episode together and in time, or None if they are in it."""
-    if times is None:
-        if ids is None:
-            return None
-        heads = ids[np.flatnonzero(np.append(True, ids[1:] != ids[:-1]))]
-        if len(np.unique(heads)) == len(heads):
-            return None
-        found.source.notes.append(
-            "Episodes were interleaved. Within each, the rows were kept in their order."
-        )
-        _, firsts, codes = np.unique(ids, return_index=True, return_inverse=True)
-        return np.argsort(firsts[codes], kind="stable")
-
+def _sort_by_time(draft: Draft, found: Unchecked, ids: np.ndarray, times: np.ndarray) -> Draft:
     # Episodes are sorted by id, so that the same rows in any order give the same log and the same split.
-    ids = np.zeros(len(times), np.int8) if ids is None else ids
     in_order = ((ids[1:] > ids[:-1]) | ((ids[1:] == ids[:-1]) & (times[1:] >= times[:-1]))).all()
     order = np.arange(len(ids)) if in_order else np.lexsort((times, ids))
     sorted_ids, sorted_times = (ids, times) if in_order else (ids[order], times[order])
@@ -78,16 +48,14 @@ def arrange(found: Unchecked, ids: np.ndarray | None, times: np.ndarray | None) 
             "occurs twice in one episode, so the order of the rows is unknown. Set `time` to a finer column, "
             "or to False to keep the rows' order, and check `episode_id`",
         )
-        found.source.notes.append(f"The rows of each episode were sorted by `{name}`.")
+        draft = draft.noting(f"The rows of each episode were sorted by `{name}`.")
     elif tied.any():
-        found.source.notes.append(
-            f"{tied.sum():,} rows repeat the `{name}` before them, and kept their order."
-        )
+        draft = draft.noting(f"{tied.sum():,} rows repeat the `{name}` before them, and kept their order.")
     if sorted_times.dtype.kind in "iuf":
         steps = np.diff(sorted_times)[within]
         if (gaps := np.count_nonzero(steps > 1)) and np.count_nonzero(steps == 1) > 0.9 * len(steps):
-            found.source.notes.append(f"`{name}` skips steps in {gaps:,} places, so rows may be missing.")
-    return None if in_order else order
+            draft = draft.noting(f"`{name}` skips steps in {gaps:,} places, so rows may be missing.")
+    return draft if in_order else replace(draft, order=order)
 
 
 def last_of_each_id(ids: np.ndarray, order: np.ndarray | None) -> np.ndarray:
@@ -99,57 +67,112 @@ def last_of_each_id(ids: np.ndarray, order: np.ndarray | None) -> np.ndarray:
     return last
 
 
-def end_every_row(found: Unchecked, rows: Columns, last_rows: str | None) -> None:
-    """Flag each row as a whole episode."""
-    if last_rows is None and "next_observations" in rows:
-        raise ValueError(
-            "Without ids or flags each row is a whole episode, but the log has next observations. Set "
-            "`last_rows` to 'terminated' if nothing follows a row, or to 'truncated' if its episode went on."
-        )
-    ends = np.ones(len(rows["rewards"]), bool)
-    rows["terminations"], rows["truncations"] = (~ends, ends) if last_rows == "truncated" else (ends, ~ends)
+def settle_flags(draft: Draft, found: Unchecked) -> Draft:
+    """Leaves `terminations` and `truncations`, never both in one row. With ids, `last` marks their ends."""
+    rows, count = draft.rows, len(draft.rows["rewards"])
+    if found.single_steps:
+        if found.last_rows is None and "next_observations" in rows:
+            raise ValueError(
+                "Without ids or flags each row is a whole episode, but the log has next observations. Set "
+                "`last_rows` to 'terminated' if nothing follows a row, or to 'truncated' if its episode "
+                "went on."
+            )
+        cut = np.full(count, found.last_rows == "truncated")
+        return draft.with_parts(terminations=~cut, truncations=cut)
 
-
-def settle_flags(found: Unchecked, rows: Columns, last: np.ndarray | None, last_rows: str | None) -> None:
-    """Leave `terminations` and `truncations`, never both in one row, and no `dones`.
-
-    :param last: each id's last row
-    :param last_rows: how to read the ends of which the log does not say whether they are terminal
-    """
-    has_ended, has_cut = ("terminations" in rows), ("truncations" in rows)
-    has_dones = "dones" in rows
-    never = np.zeros(len(rows["rewards"]), dtype=bool)
-    dones, truncations = rows.pop("dones", never), rows.get("truncations", never)
+    never, flags_terminals = np.zeros(count, bool), bool(rows.keys() & {"terminations", "dones"})
+    dones, truncations = rows.get("dones", never), rows.get("truncations", never)
     terminations = rows.get("terminations", dones & ~truncations)
-
-    def read_as(ends: np.ndarray, default: str, what: str) -> None:
-        nonlocal terminations, truncations
-        if not ends.any():
-            return
-        is_plain = ends.all() and (last_rows or default) == "terminated"  # one decision a row
-        if (last_rows or default) == "terminated":
-            terminations, meaning = terminations | ends, "terminated: nothing follows"
-        else:
-            truncations, terminations = truncations | ends, terminations & ~ends
-            meaning = "truncated: the episode went on unrecorded"
-        other = LAST_ROWS[default == "terminated"]
-        choice = "" if last_rows else f" Set `last_rows` to {other!r} if that is wrong."
-        if not is_plain:
-            note = f"{ends.sum():,} episodes end {what}. Their last rows were read as {meaning}.{choice}"
-            found.source.notes.append(note)
-            if not (last_rows or has_ended or has_dones):
-                found.source.assumptions.append(note)
-
-    if has_dones and not (has_ended or has_cut):
-        read_as(dones, "terminated", f"with `{found.source.used['dones'][0]}` alone")
-    truncations = truncations | dones
-    if last is not None:
-        flagged = terminations | truncations
+    draft = draft.with_parts(terminations=terminations, truncations=truncations, dones=None)
+    if "dones" in rows and not rows.keys() & {"terminations", "truncations"}:
+        what = f"with `{found.source.used['dones'][0]}` alone"
+        draft = _read_ends(draft, dones, found.last_rows, "terminated", what)
+    draft = draft.with_parts(truncations=draft.rows["truncations"] | dones)
+    if "episode_id" in rows:
+        last, notes = last_of_each_id(rows["episode_id"], draft.order), len(draft.notes)
+        flagged = draft.rows["terminations"] | draft.rows["truncations"]
         # A log that flags terminal states would have flagged these, if they were.
-        default = "truncated" if has_ended or has_dones else "terminated"
-        read_as(last & ~flagged, default, "only by their id")
+        default = "truncated" if flags_terminals else "terminated"
+        draft = _read_ends(
+            draft.with_parts(last=last), last & ~flagged, found.last_rows, default, "only by their id"
+        )
+        if not (found.last_rows or flags_terminals):
+            draft = replace(draft, assumptions=draft.notes[notes:])
         if early := np.count_nonzero(flagged & ~last):
-            found.source.notes.append(
+            draft = draft.noting(
                 f"{early:,} rows end an episode before their id's last row; a new one follows."
             )
-    rows["terminations"], rows["truncations"] = terminations, truncations & ~terminations
+    return draft.with_parts(truncations=draft.rows["truncations"] & ~draft.rows["terminations"])
+
+
+def _read_ends(draft: Draft, ends: np.ndarray, chosen: str | None, default: str, what: str) -> Draft:
+    """Flag the `ends`, of which the log does not say whether they are terminal, as the user has `chosen`."""
+    if not ends.any():
+        return draft
+    terminations, truncations = draft.rows["terminations"], draft.rows["truncations"]
+    if (chosen or default) == "terminated":
+        draft, meaning = draft.with_parts(terminations=terminations | ends), "terminated: nothing follows"
+        if ends.all():  # one decision a row
+            return draft
+    else:
+        draft = draft.with_parts(terminations=terminations & ~ends, truncations=truncations | ends)
+        meaning = "truncated: the episode went on unrecorded"
+    remedy = "" if chosen else f" Set `last_rows` to {LAST_ROWS[default == 'terminated']!r} if that is wrong."
+    return draft.noting(
+        f"{ends.sum():,} episodes end {what}. Their last rows were read as {meaning}.{remedy}"
+    )
+
+
+def mark_ends(draft: Draft, found: Unchecked) -> Draft:
+    """Sets `ends`, which no row follows, and `has_next`. Checks what only an end may lack."""
+    rows, order = draft.rows, draft.order
+    if "action_masks" in rows:
+        assert found.action_space is not None
+        check_masks(rows, found.action_space)
+    ends = rows["terminations"] | rows["truncations"] | (False if found.breaks is None else found.breaks)
+    ends[-1 if order is None else order[-1]] = True
+    kept = np.ones(len(ends), bool) if order is None else np.bincount(order, minlength=len(ends)) > 0
+    # Blanks are zeros only if each episode's last row has a reward, and no other row has.
+    if found.lacks_reward is not None and (blank := found.lacks_reward & kept).any():
+        if (blank != (kept & ~ends)).any():
+            unknown = blank & ends if (blank & ends).any() else blank
+            refuse_rows("rewards", unknown, unknown, "is not a number")
+        draft = draft.noting(
+            f"Only each episode's last row has a reward. {blank.sum():,} blanks were read as 0."
+        )
+    has_next = np.full(len(ends), "next_observations" in rows)
+    if found.lacks_next is not None:
+        refuse_rows("next_observations", found.lacks_next & kept & ~ends, found.lacks_next, "is empty")
+        has_next = ~found.lacks_next | rows["terminations"]
+    return draft.with_parts(ends=ends, has_next=has_next)
+
+
+def move_rows(draft: Draft, found: Unchecked) -> Draft:
+    """Puts the rows in order. `source` has where each came from."""
+    draft = draft.with_parts(source=np.arange(len(draft.rows["ends"])))
+    if (order := draft.order) is None:
+        return draft
+    return replace(draft, rows={part: take(column, order) for part, column in draft.rows.items()}, order=None)
+
+
+def note_hidden_clock(draft: Draft, found: Unchecked) -> Draft:
+    """An ending that no observation foretells gets blamed on whatever tends to be observed late."""
+    rows = draft.rows
+    ends = np.flatnonzero(rows["terminations"])
+    lengths = np.diff(ends, prepend=-1)
+    if (
+        "last" not in rows
+        or len(ends) < 20
+        or lengths[0] == 1
+        or (lengths != lengths[0]).any()
+        or ends[-1] != len(rows["rewards"]) - 1
+    ):
+        return draft
+    for part in arrays(rows["observations"]):
+        final, earlier = (part[ends[:200] - back].reshape(len(ends[:200]), -1) for back in (0, 1))
+        if ((final == final[0]).all(axis=0) & (earlier != final).all(axis=0)).any():
+            return draft
+    return draft.noting(
+        f"Every episode terminates after {lengths[0]:,} steps, which no observation shows. Add the step to "
+        "the observations, or, if only the recording stopped there, read the ends as truncated."
+    )

@@ -15,8 +15,7 @@ from sb3_vac.inputs.extras import import_extra
 from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.inputs.spaces.actions import flat_actions
-from sb3_vac.offline.data.arrays import RowError
-from sb3_vac.offline.data.fields import NAMES, Unchecked, usual_names
+from sb3_vac.offline.data.fields import NAMES, Request, Unchecked, usual_names
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.recoding import recode
 from sb3_vac.offline.data.schema import Schema, variables_of
@@ -110,8 +109,8 @@ def read_log(
     for part, names in chosen.items():
         if names is True or not (isinstance(names, str | int) or np.iterable(names)):
             raise ValueError(f"`{part}` must name a column, not be {names!r}.")
-    layout = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
-    layout = {option: value for option, value in layout.items() if value is not None}
+    options = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    layout = {option: value for option, value in options.items() if value is not None}
     if last_rows is not None:
         check_choice("last_rows", last_rows, LAST_ROWS)
     observation_space, action_space, schema = _spaces_and_schema(observation_space, action_space, like)
@@ -127,39 +126,28 @@ def read_log(
                 print_summary(log)
             return log
 
-    found = None
-    try:
-        path = find_file(data, allow_pickle) if isinstance(data, str | os.PathLike) else None
-        if path is not None:
-            data = load_arrays(path, max_bytes) if array_format(path) else path
-        found = _open(
-            data, chosen, as_list(categories), layout, max_bytes, observation_space, action_space, schema
-        )
-        found.source.name = found.source.name if path is None else str(path)
-        settled = {**(schema or {}).get("reading", {}), **chosen}
-        found.groupings = None if settled.get("cluster") is False else found.groupings or {}
-        without_ids = settled.get("episode_id") is False
-        found.single_steps = without_ids and not found.columns.keys() & _ENDS
-        log = check_log(found, _settle_last_rows(found, last_rows, schema), schema)
-    except RowError as error:
-        raise (found.explain(error) if found and found.explain else ValueError(*error.args)) from None
-    if (
-        found.explain
-        and log.action_masks is None
-        and getattr(like, "learned_with_masks", False)
-        and chosen.get("action_masks") is not False
-    ):
+    path = find_file(data, allow_pickle) if isinstance(data, str | os.PathLike) else None
+    if path is not None:
+        data = load_arrays(path, max_bytes) if array_format(path) else path
+    elif isinstance(data, Mapping) and _is_table(data, chosen, as_list(categories), schema):
+        data = _as_frame(data)
+    is_table = isinstance(data, os.PathLike) or is_frame(data)
+    request = Request(chosen, as_list(categories), observation_space, action_space, schema)
+    log = check_log(_with_choices(_open(data, request, layout, max_bytes), request, last_rows), schema)
+    log.source.name = log.source.name if path is None else str(path)
+    lacks_masks = log.action_masks is None and chosen.get("action_masks") is not False
+    if is_table and lacks_masks and getattr(like, "learned_with_masks", False):
         log.source.notes.append(NO_MASKS)
         warnings.warn(NO_MASKS, stacklevel=2)
-    inferred = found.explain is not None or observation_space is None or action_space is None
+    inferred = is_table or observation_space is None or action_space is None
     if verbose or (verbose is None and (inferred or log.source.notes)):
         print_summary(log)
     return log
 
 
 def _spaces_and_schema(
-    observation_space: Any, action_space: Any, like: Any
-) -> tuple[Any, Any, Schema | None]:
+    observation_space: spaces.Space | None, action_space: spaces.Space | None, like: Any
+) -> tuple[spaces.Space | None, spaces.Space | None, Schema | None]:
     if like is not None:
         if observation_space is not None or action_space is not None:
             raise ValueError("`like` brings its own spaces. Pass either it or them.")
@@ -174,26 +162,31 @@ def _spaces_and_schema(
     return flat, flat_actions(action_space), getattr(like, "log_schema", None)
 
 
-def _settle_last_rows(found: Unchecked, last_rows: str | None, schema: Schema | None) -> str | None:
-    """The user's choice, which a new schema then records, or else that for the model's own log."""
-    if last_rows is None:
-        return schema["reading"].get("last_rows") if schema else None
-    if not (found.single_steps or found.columns.keys() & {"episode_id", "dones"}):
-        flagged = found.columns.keys() & _ENDS
-        raise ValueError(
-            "`last_rows` applies to ends that an id or `done` marks. Set `episode_id` too, "
-            + (
-                "or leave it out, since the flags tell."
-                if flagged
-                else "to False if each row is a whole episode."
-            )
+def _with_choices(found: Unchecked, request: Request, last_rows: str | None) -> Unchecked:
+    """`found` with what the user chose, now or for the model's own log. A new schema records `last_rows`."""
+    settled, schema, flagged = request.settled, found.schema, found.columns.keys() & _ENDS
+    single_steps = settled.get("episode_id") is False and not flagged
+    if last_rows and not (single_steps or flagged & {"episode_id", "dones"}):
+        remedy = (
+            "or leave it out, since the flags tell" if flagged else "to False if each row is a whole episode"
         )
-    if found.schema is not None and found.schema is not schema:
-        found.schema["reading"]["last_rows"] = last_rows
-    return last_rows
+        raise ValueError(
+            f"`last_rows` applies to ends that an id or `done` marks. Set `episode_id` too, {remedy}."
+        )
+    if last_rows and schema is not None and schema is not request.schema:
+        schema = schema | {"reading": schema["reading"] | {"last_rows": last_rows}}
+    return replace(
+        found,
+        schema=schema,
+        single_steps=single_steps,
+        last_rows=last_rows or settled.get("last_rows"),
+        groupings=None if settled.get("cluster") is False else found.groupings or {},
+    )
 
 
-def _for_spaces(log: Log, observation_space: Any, action_space: Any, schema: Schema | None) -> Log:
+def _for_spaces(
+    log: Log, observation_space: spaces.Space | None, action_space: spaces.Space | None, schema: Schema | None
+) -> Log:
     if observation_space is None and action_space is None:
         return log
     observation_space = log.observation_space if observation_space is None else observation_space
@@ -201,37 +194,18 @@ def _for_spaces(log: Log, observation_space: Any, action_space: Any, schema: Sch
     return replace(log, **recode(log, observation_space, action_space, schema))
 
 
-def _open(
-    data: Any,
-    chosen: dict[str, Any],
-    categories: list[str],
-    layout: dict[str, Any],
-    max_bytes: int,
-    observation_space: spaces.Space | None,
-    action_space: spaces.Space | None,
-    schema: Schema | None,
-) -> Unchecked:
-    if isinstance(data, Mapping) and _is_table(data, chosen, categories, schema):
-        data = _as_frame(data)
+def _open(data: Any, request: Request, layout: dict[str, str], max_bytes: int) -> Unchecked:
     if isinstance(data, os.PathLike) or is_frame(data):
-        table = open_table(data, chosen, categories, schema, max_bytes=max_bytes, **layout)
-        found = from_table(table, chosen, categories, observation_space, action_space, schema)
+        return from_table(open_table(data, request, max_bytes=max_bytes, **layout), request)
+    for option in [*layout, *(["categories"] if request.categories else [])]:
+        raise ValueError(f"`{option}` applies to tables, and this log is arrays. Leave it out.")
+    if isinstance(data, Log):  # made by hand
+        parts = {part: getattr(data, part, None) for part in NAMES} | {"cluster": data.clusters}
+        found = replace(from_arrays(parts, {}), breaks=~data.continues)
     else:
-        for option in [*layout, *(["categories"] if categories else [])]:
-            raise ValueError(f"`{option}` applies to tables, and this log is arrays. Leave it out.")
-        if isinstance(data, Log):  # made by hand
-            found = from_arrays(
-                {part: getattr(data, part, None) for part in NAMES} | {"cluster": data.clusters}, {}
-            )
-            found.breaks = ~data.continues
-        else:
-            found = from_arrays(data, chosen)
-        found.schema = schema
-        if observation_space is not None:
-            found.observation_space = observation_space
-        if action_space is not None:
-            found.action_space = action_space
-    return found
+        found = from_arrays(data, request.chosen)
+    given = {"observation_space": request.observation_space, "action_space": request.action_space}
+    return replace(found, schema=request.schema, **{name: s for name, s in given.items() if s is not None})
 
 
 def _is_table(

@@ -1,14 +1,13 @@
 """Rows that recorders write but that are no decisions, and resets that no flag marks."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from sb3_vac.inputs.spaces import arrays
-from sb3_vac.offline.data.fields import Columns, Unchecked
-from sb3_vac.offline.io.order import equal_rows
+from sb3_vac.inputs.spaces import Observations, arrays
+from sb3_vac.offline.data.fields import Columns, Draft, Unchecked
+from sb3_vac.offline.io.linking import equal_rows
 from sb3_vac.replay.revisits import hash_rows
 
 _FLAGS = ("terminations", "truncations", "dones")
@@ -18,39 +17,36 @@ _SAMPLE_ROWS, _SAMPLE_ENTRIES = 2000, 64
 _SCANNED_ROWS = 50_000
 
 
-def drop_spurious_rows(
-    found: Unchecked, rows: Columns, ids: np.ndarray | None, order: np.ndarray | None
-) -> np.ndarray | None:
-    """`order` without autoreset rows and padding, whose flags are cleared. None is every row as it stands."""
-    if not rows.keys() & set(_FLAGS):
-        return order
-    index = np.arange(len(rows["rewards"])) if order is None else order
-    never = np.zeros(len(index), bool)
-    terminated, truncated, done = (rows[flag][index] if flag in rows else never for flag in _FLAGS)
-    ended = terminated | truncated | done
+def drop_spurious_rows(draft: Draft, found: Unchecked) -> Draft:
+    """Leaves autoreset rows and padding out of the order, and clears their flags."""
+    rows, flags = draft.rows, [flag for flag in _FLAGS if flag in draft.rows]
+    if not flags or found.breaks is not None:  # buffers and datasets hold decisions alone
+        return draft
+    index = np.arange(len(rows["rewards"])) if draft.order is None else draft.order
+    ended = np.any([rows[flag][index] for flag in flags], axis=0)
     if ended.all() or not ended.any():
-        return order
+        return draft
+    closed = rows["truncations"][index] if "truncations" in rows else np.zeros(len(index), bool)
+    if "episode_id" in rows:
+        ids = rows["episode_id"][index]
+        closed = closed | np.append(ids[1:] != ids[:-1], True)
+    spurious, notes = _padding(rows, index, ended, closed)
+    if not spurious.any() and (spurious := _autoreset_rows(rows, index, ended)).any():
+        notes.append(
+            f"{spurious.sum():,} rows come just after an episode's end and only reset the env, as "
+            "Gymnasium's vector envs do (autoreset). They are no decisions, and were left out."
+        )
+    for note in notes:
+        warnings.warn(note, stacklevel=4)
+    if spurious.any():
+        kept = np.bincount(index[~spurious], minlength=len(index)) > 0
+        draft = replace(
+            draft.with_parts(**{flag: rows[flag] & kept for flag in flags}), order=index[~spurious]
+        )
+    return draft.noting(*notes)
 
-    def tell(message: str) -> None:
-        found.source.notes.append(message)
-        warnings.warn(message, stacklevel=6)
 
-    closed = truncated.copy()
-    if ids is not None:
-        closed |= np.append(ids[index][1:] != ids[index][:-1], True)
-    spurious = _padding(rows, index, ended, closed, tell)
-    if not spurious.any():
-        spurious = _autoreset_rows(rows, index, ended, tell)
-    if not spurious.any():
-        return order
-    for flag in rows.keys() & set(_FLAGS):
-        rows[flag][index[spurious]] = False
-    if found.lacks_next is not None:
-        found.lacks_next[index[spurious]] = False
-    return index[~spurious]
-
-
-def _vectors(observations: Any, rows: np.ndarray) -> np.ndarray:
+def _vectors(observations: Observations, rows: np.ndarray) -> np.ndarray:
     """Some entries of some observations, enough to measure distances."""
     parts = [part.reshape(len(part), -1) if part.ndim < 3 else None for part in arrays(observations)]
     columns = [part[:, :: -(-part.shape[1] // _SAMPLE_ENTRIES)][rows] for part in parts if part is not None]
@@ -65,9 +61,9 @@ def _spread(rows: np.ndarray) -> np.ndarray:
 
 
 def _padding(
-    rows: Columns, index: np.ndarray, ended: np.ndarray, closed: np.ndarray, tell: Callable[[str], None]
-) -> np.ndarray:
-    """Rows that fill up a trajectory after its end: flagged again, or all zeros.
+    rows: Columns, index: np.ndarray, ended: np.ndarray, closed: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Rows that fill up a trajectory after its end, flagged again or all zeros, and what to tell the user.
 
     Episodes of one step also repeat the flag, but they do not always last until the trajectory closes.
 
@@ -81,7 +77,7 @@ def _padding(
     firsts, lasts = firsts[ended[firsts]], lasts[ended[firsts]]
     padded = lasts > firsts
     if not padded.any():
-        return nothing
+        return nothing, []
     # Without marks, padding shows in trajectories of one length.
     length = int(np.gcd.reduce(lasts + 1))
     is_even = (len(lasts) - 1) * np.log10(length) >= 3 and np.ptp(lasts - firsts) > 0
@@ -95,22 +91,20 @@ def _padding(
     if not is_telling or closed[lasts[terminal]].mean() < _NEARLY_ALL or opens[padded].mean() > 0.5:
         gaps = firsts[1:] - lasts[:-1]
         if np.median((lasts - firsts)[padded]) >= 3 and np.median(np.append(gaps, firsts[0])) > 5:
-            tell(
+            return nothing, [
                 f"{follows.sum():,} rows follow a terminal row and end an episode again, or are all zeros. "
-                "If they "
-                "are padding, or a flag that stays on at a goal, remove them: they now count as decisions."
-            )
-        return nothing
+                "If they are padding, or a flag that stays on at a goal, remove them: they now count as "
+                "decisions."
+            ]
+        return nothing, []
     edges = np.zeros(count + 1, np.int64)
     edges[firsts + 1] += 1
     edges[lasts + 1] -= 1
     padding = np.cumsum(edges[:-1]) > 0
-    tell(
+    return padding, [
         f"{padding.sum():,} rows follow a terminal row of their own trajectory, as padding does, or a flag "
-        "that "
-        "stays on at a goal. They were left out."
-    )
-    return padding
+        "that stays on at a goal. They were left out."
+    ]
 
 
 def _zero_rows(rows: Columns, index: np.ndarray, ended: np.ndarray) -> np.ndarray:
@@ -131,9 +125,7 @@ def _zero_rows(rows: Columns, index: np.ndarray, ended: np.ndarray) -> np.ndarra
 # ---- autoreset
 
 
-def _autoreset_rows(
-    rows: Columns, index: np.ndarray, ended: np.ndarray, tell: Callable[[str], None]
-) -> np.ndarray:
+def _autoreset_rows(rows: Columns, index: np.ndarray, ended: np.ndarray) -> np.ndarray:
     """The step after an end, with which Gymnasium's vector envs go from the last state to a first one."""
     resets, ends = np.zeros(len(index), bool), np.flatnonzero(ended)
     idle = (rows["rewards"][index] == 0) & ~ended
@@ -154,11 +146,6 @@ def _autoreset_rows(
             continue
         resets[inside[fit] + envs] = True
         if _start_anew(rows, index, resets, ended):
-            tell(
-                f"{resets.sum():,} rows come just after an episode's end and only reset the env, as "
-                "Gymnasium's "
-                "vector envs do (autoreset). They are no decisions, and were left out."
-            )
             return resets
         break
     return np.zeros(len(index), bool)
@@ -208,47 +195,50 @@ def _step_sizes(steps: np.ndarray, usual: np.ndarray) -> np.ndarray:
     return np.linalg.norm(steps[:, units > 0] / units[units > 0], axis=1)
 
 
-def next_is_a_reset(rows: Columns) -> np.ndarray:
-    """The truncated rows that leap to the next episode's first observation, if nearly all of them do."""
-    found, cut = np.zeros(len(rows["rewards"]), bool), np.flatnonzero(rows["truncations"][:-1])
-    usual = _spread(np.flatnonzero(rows["continues"]))
-    if "next_observations" not in rows or len(cut) < 3 or len(usual) == 0:
-        return found
+def drop_reset_successors(draft: Draft, found: Unchecked) -> Draft:
+    """Does without the next observations of truncated rows, if they leap to the next episode's first."""
+    rows = draft.rows
+    cut, usual = np.flatnonzero(rows["truncations"][:-1]), _spread(np.flatnonzero(rows["continues"]))
+    if found.breaks is not None or "next_observations" not in rows or len(cut) < 3 or len(usual) == 0:
+        return draft
     if not equal_rows(rows["next_observations"], cut, rows["observations"], cut + 1).all():
-        return found
+        return draft
     leaps, steps = (
         _vectors(rows["next_observations"], each) - _vectors(rows["observations"], each)
         for each in (cut, usual)
     )
     # One long run that was cut into pieces goes on from the same state too, but by ordinary steps.
-    if np.median(_step_sizes(leaps, steps)) > 2 * np.quantile(_step_sizes(steps, steps), 0.9):
-        found = rows["truncations"].copy()
-    return found
+    if np.median(_step_sizes(leaps, steps)) <= 2 * np.quantile(_step_sizes(steps, steps), 0.9):
+        return draft
+    return draft.with_parts(has_next=rows["has_next"] & ~rows["truncations"]).noting(
+        f"In {rows['truncations'].sum():,} truncated rows the next observation is the next episode's first, "
+        "as a vector env's autoreset gives it. It is not used."
+    )
 
 
 # ---- resets without a flag
 
 
-def describe_jumps(rows: Columns) -> str | None:
-    """A note if observations leap inside episodes as resets do: beside the ends, or back to the start."""
+def note_jumps(draft: Draft, found: Unchecked) -> Draft:
+    """Notes if observations leap inside episodes as resets do: beside the ends, or back to the start."""
+    rows = draft.rows
     continues = rows["continues"][:_SCANNED_ROWS]
     inside = np.flatnonzero(continues[:-1])
-    if len(inside) < 50 or "starts" not in rows:
-        return None
+    if found.breaks is not None or len(inside) < 50 or "starts" not in rows:
+        return draft
     states = _vectors(rows["observations"], np.arange(len(continues)))
     steps = np.diff(states, axis=0)[inside]
     sizes = _step_sizes(steps, steps)
     jumps = inside[sizes > 5 * np.quantile(sizes, 0.75)]
     if len(jumps) < 2:
-        return None
+        return draft
     starts, first = rows["starts"][: len(continues)], rows["source"][jumps[0]]
     for beside, fault in ((~continues[jumps + 1], "late"), (starts[jumps], "early")):
         if beside.mean() >= _NEARLY_ALL and beside.sum() >= starts.sum() / 2:
-            return (
+            return draft.noting(
                 f"In {beside.sum():,} episodes the observation jumps as at a reset, one row from where the "
-                "episode "
-                f"{'ends' if fault == 'late' else 'starts'} (first after row {first:,}). Check whether the "
-                f"flags stand one row {fault}."
+                f"episode {'ends' if fault == 'late' else 'starts'} (first after row {first:,}). Check "
+                f"whether the flags stand one row {fault}."
             )
     home = np.median(states[starts], axis=0)
     away, back = (_step_sizes(states[places] - home, steps) for places in (jumps, jumps + 1))
@@ -256,9 +246,8 @@ def describe_jumps(rows: Columns) -> str | None:
         rows["actions"][inside] == rows["actions"][jumps[0]]
     ).all(axis=1).mean() < 0.5 ** (1 / len(jumps))  # a repair, say
     if np.mean(back < away / 4) >= _NEARLY_ALL and not is_chosen:
-        return (
+        return draft.noting(
             f"In at least {len(jumps):,} rows the observation jumps back to where episodes start (first "
-            "after row "
-            f"{first:,}). If the env was reset there, flag those ends."
+            f"after row {first:,}). If the env was reset there, flag those ends."
         )
-    return None
+    return draft

@@ -33,7 +33,8 @@ def test_the_verdict(other, words):
 
 def test_several_envs_get_one_report_and_their_runs_are_reused(tmp_path, capsys):
     (tmp_path / "best.csv").write_text("Our best\nEnv;Reference\n\npendulum-v1;-10,5\n")
-    line = f"compare --env CartPole-v1 --env Pendulum-v1 --algos vac a2c@defaults {BRIEF} --out {tmp_path / 'out'}"
+    envs = "--env CartPole-v1 --env Pendulum-v1"
+    line = f"compare {envs} --algos vac a2c@defaults {BRIEF} --out {tmp_path / 'out'}"
     line += f" --references {tmp_path / 'best.csv'}"
     assert main(line.split()) == 0
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
