@@ -8,7 +8,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.env_util import make_vec_env
 
 from sb3_vac.callbacks import evaluate_exact
-from sb3_vac.experiments.compare.evaluation import episode_returns
+from sb3_vac.experiments.compare.training import episode_returns
 
 
 def mean_return(env: str | Callable[[], gym.Env], episodes: int = 20) -> Callable[[BaseAlgorithm], float]:

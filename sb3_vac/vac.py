@@ -1,8 +1,6 @@
 """Variational Actor-Critic as a Stable-Baselines3 algorithm."""
 
 import math
-import os
-import warnings
 from functools import partial
 from inspect import isfunction
 from typing import Any, ClassVar, TypeVar
@@ -12,17 +10,14 @@ import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise
-from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
+from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
 from sb3_vac import objective
 from sb3_vac.common.buffers import sample_observations
-from sb3_vac.common.fine_tuning import DEMONSTRATION_UPDATES, Episodes, FineTuning
-from sb3_vac.common.online import OnlineAlgorithm
 from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number, scheduled
-from sb3_vac.inputs.spaces import CATEGORICAL, Categories
-from sb3_vac.inputs.spaces.actions import MixedSpace, own_actions
-from sb3_vac.offline import serving
-from sb3_vac.offline.learn import fitting
+from sb3_vac.inputs.spaces import CATEGORICAL
+from sb3_vac.inputs.spaces.actions import MixedSpace
+from sb3_vac.offline.algorithm import OfflineAlgorithm
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.batch import Batch
@@ -38,13 +33,18 @@ from sb3_vac.settings.declared import (
 from sb3_vac.settings.resolving import setting
 from sb3_vac.updates import v_formulation
 from sb3_vac.updates.autograd import AutogradUpdater
-from sb3_vac.updates.coefficients import Coefficients
 from sb3_vac.updates.compiled.eligibility import compiled_updater, why_not_compiled
 from sb3_vac.updates.compiled.feed import CompiledUpdater
 from sb3_vac.updates.compiled.rehearsal import rehearse
 from sb3_vac.updates.heads import forward
-from sb3_vac.updates.minibatch import Losses, Minibatch
-from sb3_vac.updates.weighing import beta_and_ent_coef, can_be_natural, stable_share, tuned_log_gain
+from sb3_vac.updates.minibatch import Coefficients, Losses, Minibatch
+from sb3_vac.updates.weighing import (
+    beta_and_ent_coef,
+    can_be_natural,
+    check_target_entropy,
+    stable_share,
+    tuned_log_gain,
+)
 
 SelfVAC = TypeVar("SelfVAC", bound="VAC")
 # The equations of which the kernels are the fused form.
@@ -56,7 +56,7 @@ def _check_choice_or_function(name: str, value: object, choices: tuple[str, ...]
         check_choice(name, value, choices)
 
 
-class VAC(OnlineAlgorithm):
+class VAC(OfflineAlgorithm):
     """Variational Actor-Critic (Zhu and Ying, arXiv 2108.01215).
 
     One objective, a residual-weighted actor and no target network. The arguments not listed are those of
@@ -99,7 +99,7 @@ class VAC(OnlineAlgorithm):
     _paper_step: Any = None  # saved: the learning rate that `paper` chose, and lowers where it would diverge
     _action_spaces: ClassVar[tuple[type[spaces.Space], ...]] = (*CATEGORICAL, spaces.Box)
     _log_ent_gain = 0.0  # how far entropy tuning has moved log λ
-    _progress = (*OnlineAlgorithm._progress, "_log_ent_gain")
+    _progress = (*OfflineAlgorithm._progress, "_log_ent_gain")
 
     residual_mode: objective.ResidualMode = setting(
         _check_choice_or_function, choices=objective.RESIDUAL_MODES
@@ -221,26 +221,6 @@ class VAC(OnlineAlgorithm):
             model._paper_step = model.learning_rate
         return model
 
-    @classmethod
-    def from_spaces(
-        cls: type[SelfVAC],
-        policy: str | type[VACPolicy],
-        observation_space: spaces.Space,
-        action_space: spaces.Space,
-        **kwargs: Any,
-    ) -> SelfVAC:
-        """A model with no env, for `learn_offline`. `set_env` gives it one later."""
-        return fitting.from_spaces(cls, policy, observation_space, own_actions(action_space), **kwargs)
-
-    @classmethod
-    def from_log(cls: type[SelfVAC], policy: str | type[VACPolicy], log: Any, **kwargs: Any) -> SelfVAC:
-        """An untrained model with the spaces, columns and labels of `log`. `kwargs` are the constructor's.
-
-        :param policy: "TabularPolicy" reads whole-number and text observations as states
-        :param log: a `Log`, or anything that `read_log` takes
-        """
-        return fitting.from_log(cls, policy, log, **kwargs)
-
     def _check_settings(self) -> None:
         super()._check_settings()
         if self.actor_update != "auto" and isinstance(self.flat_action_space, MixedSpace):
@@ -251,24 +231,9 @@ class VAC(OnlineAlgorithm):
             )
         if self.formulation == "v" and (self._kind == "box" or self.exploration_repeat > 1):
             raise ValueError("formulation='v' needs discrete actions and exploration_repeat=1. Use 'q'.")
-        if not isinstance(self.target_entropy, str):
-            self._check_target_entropy(self.target_entropy)
+        check_target_entropy(self.settings, self.flat_action_space)
         if self.v_baseline is not None and self.formulation != "v":
             raise ValueError("v_baseline applies to formulation='v' only. Leave it out.")
-
-    def _check_target_entropy(self, target: float) -> None:
-        if self.ent_coef != "auto":
-            raise ValueError("target_entropy steers ent_coef='auto'. Leave one of the two out.")
-        space = self.flat_action_space
-        if self._kind == "box":
-            least, most = -math.inf, spaces.flatdim(getattr(space, "amounts", space)) * math.log(2)
-        else:
-            least, most = 0.0, float(np.log(Categories(space).sizes).sum())
-        if not least < target < most:
-            raise ValueError(
-                f"target_entropy={target:.4g} cannot be reached: a policy's entropy lies between {least:g} "
-                f"and {most:.4g} here. Pass one in that range, or 'auto'."
-            )
 
     def _check_policy(self) -> None:
         if self.settings.is_given("pessimism") and len(self.policy.critics) < 2:
@@ -417,118 +382,6 @@ class VAC(OnlineAlgorithm):
             fallback_share=fallbacks / (gradient_steps * batch_size),
             **{f"mean_{self.formulation}": value * unit + policy.value_offset},
         )
-
-    def learn_offline(
-        self: SelfVAC,
-        data: Any,
-        gradient_steps: int,
-        callback: MaybeCallback = None,
-        log_interval: int | None = 1000,
-        tb_log_name: str = "VAC",
-        reset_num_timesteps: bool = True,
-        progress_bar: bool = False,
-        *,
-        conservatism: float | str = "auto",
-    ) -> SelfVAC:
-        """Train on logged transitions alone. Each gradient step counts as one timestep.
-
-        With `conservatism="auto"` it first trains copies of the model, and judges them on episodes that it
-        sets aside, to choose how long to train and how conservative to be. It then trains on the whole log.
-        If the replay buffer is empty, the log stays in it for a later `learn()`.
-
-        :param data: a `Log`, or anything that `read_log` takes
-        :param gradient_steps: the most that the model, or any copy, trains
-        :param callback: sees the final run alone, which it stretches to `gradient_steps` smaller steps
-            unless a `learning_rate` was given
-        :param log_interval: gradient steps between log dumps
-        :param conservatism: how strongly to prefer the logged actions: 0 not at all, and 1 is close to
-            behaviour cloning. With a number nothing is chosen, and training takes all `gradient_steps`.
-        """
-        options = callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
-        fitting.learn_offline(self, data, gradient_steps, *options, conservatism=conservatism)
-        if gradient_steps:
-            self._begin_fine_tuning(earlier_episodes=())
-        return self
-
-    def _begin_fine_tuning(self, earlier_episodes: Episodes) -> None:
-        self._clock.count_in(self._stored_rows(), None)
-        self._fine_tuning = FineTuning.begin(self._clock.steps, earlier_episodes)
-
-    def _use_what_is_given(self) -> None:
-        if self.behavior == "uniform" or self.formulation == "v":  # the paper's own ways to collect
-            self._fine_tuning = None
-        elif not self.is_untrained("actor"):
-            if not self._stored_rows():
-                self._begin_fine_tuning(self.ep_info_buffer or ())
-                self.ep_info_buffer = None  # SB3 starts a new one
-        elif self._stored_rows() > self._clock.steps and self.buffer_recipe().is_bff:
-            timesteps = self.num_timesteps, self._total_timesteps
-            self.learn_offline(self._buffer, DEMONSTRATION_UPDATES, log_interval=None)
-            self.num_timesteps, self._total_timesteps = timesteps
-        if self._fine_tuning and self.settings.is_given("learning_rate") and self.actor_learning_rate is None:
-            warnings.warn(
-                "While it is fine-tuned, the actor takes only a share of the learning_rate that you gave: "
-                "see train/actor_pace. To set its step size yourself, pass actor_learning_rate.",
-                stacklevel=4,
-            )
-
-    def predict(
-        self,
-        observation: Any,
-        state: tuple[np.ndarray, ...] | None = None,
-        episode_start: np.ndarray | None = None,
-        deterministic: bool = False,
-        action_masks: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
-        """SB3's `predict`, with sb3-contrib's `action_masks` (True for a valid action).
-
-        With `history`, pass back the state that the last call returned, as with RecurrentPPO. A batch of Dict
-        or Tuple actions is an object array, with one action for each observation.
-
-        A model that learned from a table also takes a data frame with its observation columns, or one row
-        of it, and then answers with the table's labels. With `history` and no state, it follows the frame's
-        episode ids.
-        """
-        if self.log_schema is None:
-            self._check_masks_given(action_masks)
-        return serving.predict(self, observation, state, episode_start, deterministic, action_masks)
-
-    def q_values(
-        self, observation: Any, actions: Any = None, action_masks: Any = None, state: Any = None
-    ) -> Any:
-        """The critic's values in the env's reward units, entropy bonus included. Two critics are averaged.
-
-        :param observation: whatever `predict` takes. A single one counts as a batch of one.
-        :param actions: one for each observation, in the env's units or the table's labels; needed for a Box
-        :param action_masks: a masked action gets -inf
-        :param state: with `history`, what `predict` would be given
-        :return: (batch, choices), or (batch,) with `actions`. With several action dimensions their choices
-            stand side by side, and an action's value is the sum of its parts; with `joint_actions`, only the
-            best action's is. A data frame gets a data frame.
-        """
-        return serving.q_values(self, observation, actions, action_masks, state)
-
-    def action_probs(self, observation: Any, action_masks: Any = None, state: Any = None) -> Any:
-        """The probabilities with which `predict(deterministic=False)` takes each discrete action.
-
-        :param observation: whatever `predict` takes. A single one counts as a batch of one.
-        :param action_masks: a masked action gets exactly 0
-        :param state: with `history`, what `predict` would be given
-        :return: (batch, choices); with several action dimensions, their choices side by side. A data frame
-            gets a data frame.
-        """
-        return serving.action_probs(self, observation, action_masks, state)
-
-    def export(self, path: str | os.PathLike[str], action_masks: bool | None = None) -> None:
-        """Write the deterministic policy as ONNX (`.onnx`), a torch program (`.pt2`) or a C header (`.h`).
-
-        It maps a batch of any size from `observation_space` to `predict`'s actions. If the model has a
-        `VecNormalize` env, its statistics are inside too, so the observations are the env's own.
-        With `history` it also takes a state, zeros at an episode's start, and returns the next one.
-
-        :param action_masks: take masks as the last input. None does if the model learned with masks.
-        """
-        serving.export(self, path, action_masks)
 
 
 _OWN = {"losses": VAC.losses, "next_values": VAC.next_values}

@@ -11,17 +11,17 @@ from sb3_vac.kernels.mlp import MlpPlanner
 from sb3_vac.kernels.plans import Plan
 from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.coefficients import NOT_FINITE
 from sb3_vac.updates.compiled.categorical import plain_gradients, soft_values, softmax
 from sb3_vac.updates.compiled.flat import FlatNetwork, adam_steps
 from sb3_vac.updates.compiled.networks import encode, make_inputs
+from sb3_vac.updates.minibatch import NOT_FINITE
 
 # Where tied actions keep the entropy above its target, the temperature would sink for ever, and a
 # target that the actor cannot reach would blow it up. In reward scales, 1e-5 to 1e3.
 LOG_ENT_COEF_MIN, LOG_ENT_COEF_MAX = -11.5, 6.9
 
 
-class Settings(NamedTuple):
+class SacCoefficients(NamedTuple):
     """Values are in the critics' units."""
 
     reward_factor: float
@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     updates_done: int
 
 
-def step_temperature(log_ent_coef: float, entropy: float, largest: float, c: Settings) -> float:
+def step_temperature(log_ent_coef: float, entropy: float, largest: float, c: SacCoefficients) -> float:
     """A plain step on the entropy's shortfall. As a share of `largest` it is below 1, so it needs no Adam."""
     if largest > 0 and c.ent_coef_rate > 0:
         log_ent_coef += c.ent_coef_rate * (c.entropy_share - entropy / largest)
@@ -53,7 +53,7 @@ class CompiledSAC:
         ]
         self._size = 0
 
-    def update(self, batches: Batch, batch_size: int, c: Settings, stats: np.ndarray) -> None:
+    def update(self, batches: Batch, batch_size: int, c: SacCoefficients, stats: np.ndarray) -> None:
         """`stats` gains each step's critic loss, actor loss, entropy, largest entropy and mean Q."""
         policy, size, networks = self._policy, batch_size, self._networks
         for network in networks:
@@ -92,7 +92,7 @@ class CompiledSAC:
     def _make_plan(self, states: np.ndarray, size: int) -> list[Call]:
         inputs, self._states = make_inputs(states, 2 * size)
         actor, *critics = (MlpPlanner(network.layers, network.state, inputs) for network in self._networks)
-        own, ahead, in_order = slice(0, size), slice(size, 2 * size), np.arange(2 * size)
+        own, following, in_order = slice(0, size), slice(size, 2 * size), np.arange(2 * size)
         shape, offsets = actor.outputs.shape, self._actions.offsets
         self._columns, self._masks = np.zeros(size, np.int64), np.ones(shape, np.uint8)
         self._rewards, self._discounts = np.zeros((2, size))
@@ -100,7 +100,7 @@ class CompiledSAC:
         q, policy, results = np.zeros(shape, np.float32), np.zeros((2, *shape)), np.zeros((2, 2 * size))
 
         plan = actor.forward(slice(0, 2 * size))
-        for rows, (first, second) in ((own, critics[:2]), (ahead, critics[2:])):
+        for rows, (first, second) in ((own, critics[:2]), (following, critics[2:])):
             plan += first.forward(rows) + second.forward(rows)
             plan.append(_minimum(first.outputs[rows], second.outputs[rows], q[rows], q[rows].size))
         plan.append(

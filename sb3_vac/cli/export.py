@@ -32,7 +32,6 @@ def _export(args: argparse.Namespace) -> None:
         begin("loading the model")
         from sb3_vac.offline.data.blanks import imputation
         from sb3_vac.offline.data.schema import show_labels, variables_of
-        from sb3_vac.offline.io.frames import describe
         from sb3_vac.policies.export import check_target
 
         check_target(path)
@@ -47,7 +46,7 @@ def _export(args: argparse.Namespace) -> None:
         show(
             f"It also takes and returns a state, of shape {memory.shape} a row: zeros at an episode's start."
         )
-    if described := describe(model.log_schema, model.observation_space, model.flat_action_space):
+    if model.codec and (described := model.codec.describe()):
         show(f"Each observation holds {show_labels(described['observation_entries'])}.")
         if imputation(variables_of(model.log_schema, "observations"), model.observation_space):
             show("Pass NaN for a blank: the file fills it in, and sets its flag if it has one.")

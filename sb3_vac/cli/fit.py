@@ -135,8 +135,7 @@ def _judge(
     from sb3_vac.offline.data.summary import printable
     from sb3_vac.offline.ope.evaluator import Evaluator
     from sb3_vac.offline.report import Report, wording
-    from sb3_vac.offline.report.departures import Departures
-    from sb3_vac.offline.report.fixed import fixed_verdict, judge_fixed_actions
+    from sb3_vac.offline.report.departures import Departures, fixed_verdict, judge_fixed_actions
 
     estimate, fixed = None, []
     with logs.noting_warnings() as notes, logs.stages(2, args.quiet) as begin:

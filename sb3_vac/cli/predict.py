@@ -57,16 +57,17 @@ def _decide(model: "VAC", path: Path, **options: Any) -> tuple[dict[str, Any], d
     """The rows' ids, their actions, and what reading them noted."""
     import numpy as np
 
-    from sb3_vac.offline import serving
-    from sb3_vac.offline.data.arrays import take
+    from sb3_vac.inputs.arrays import take
+    from sb3_vac.offline.codec import TableCodec
     from sb3_vac.offline.io.cases import open_cases
     from sb3_vac.offline.io.decisions import action_columns
 
     masks = options.get("action_masks")
     table, variables, columns, ids, used = open_cases(path, model.log_schema, **options)
-    batch = serving.read_cases(model, table, variables, columns, masks)
+    codec = TableCodec(model)
+    batch = codec.read_cases(table, variables, columns, masks)
     if model.history:
-        actions = [serving.decide_in_order(model, table, batch, used)]
+        actions = [codec.decide_in_order(table, batch, used)]
     else:
         actions = [
             model.policy.predict_flat(

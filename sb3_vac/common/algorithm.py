@@ -12,9 +12,7 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.type_aliases import (
-    GymEnv,
-)
+from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_vac.common.backend import follow_assigned_weights, is_faster_on_cpu, looks_compilable
@@ -45,9 +43,7 @@ from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.experience import BufferReader
 from sb3_vac.replay.storage import take
-from sb3_vac.saving.models import (
-    is_legacy,
-)
+from sb3_vac.saving.models import is_legacy
 from sb3_vac.settings.declared import Configurable
 from sb3_vac.settings.schedules import LinearDecay, RunClock
 
@@ -438,27 +434,6 @@ class ActorCriticAlgorithm(Configurable):
         self._rng.bit_generator.state = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(1,))).state
         if "policy" in self.__dict__:
             self.policy.rng = self._rng
-
-    def predict(
-        self,
-        observation: np.ndarray | dict[str, np.ndarray],
-        state: tuple[np.ndarray, ...] | None = None,
-        episode_start: np.ndarray | None = None,
-        deterministic: bool = False,
-        action_masks: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
-        """SB3's `predict`, with sb3-contrib's `action_masks` (True for a valid action)."""
-        self._check_masks_given(action_masks)
-        return self.policy.predict(observation, state, episode_start, deterministic, action_masks)
-
-    def _check_masks_given(self, action_masks: object) -> None:
-        if action_masks is None and (self._saved_with_masks or self._masked):
-            warnings.warn(
-                "The model learned with action masks and predict() got none, so it may choose a forbidden "
-                "action. Pass action_masks, or evaluate with sb3_vac.evaluate_policy or "
-                "sb3_vac.callbacks.EvalCallback.",
-                stacklevel=3,
-            )
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy's arrays would no longer share torch's memory, nor its views the env's state.

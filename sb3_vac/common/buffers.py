@@ -18,8 +18,7 @@ from sb3_vac.inputs.spaces.nested import paths_of
 from sb3_vac.policies.memory import Memory
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.second_samples import MASKS_NEED_REAL_STATES
-from sb3_vac.replay.storage import take
-from sb3_vac.replay.stored import Rows, rows_of
+from sb3_vac.replay.storage import Rows, rows_of, take
 from sb3_vac.settings.resolving import Settings
 
 _BLOCK = 8192
@@ -136,9 +135,8 @@ class BufferRecipe:
             )
         if paths_of(own_actions(buffer.action_space)) != paths_of(own_actions(self.action_space)):
             raise ValueError(
-                f"The saved buffer has the parts of an action in another order: "
-                f"{own_actions(buffer.action_space)}. "
-                "Give the env's Dict its keys in that order."
+                "The saved buffer has the parts of an action in another order: "
+                f"{own_actions(buffer.action_space)}. Give the env's Dict its keys in that order."
             )
         if not isinstance(buffer, BFFReplayBuffer) and self.is_bff:
             buffer = self.holding(rows_of(buffer))

@@ -22,7 +22,7 @@ from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.storage import StepInfos
 
 
-class Outcome(NamedTuple):
+class StepResult(NamedTuple):
     """What `VecEnv.step` returns."""
 
     observations: Observations
@@ -95,14 +95,14 @@ class Collector:
         stored = actions if self._actions.discrete else self._actions.to_stored(chosen)
         return nest_actions(actions, self._policy.action_space) if self._nested else actions, stored
 
-    def step(self, actions: np.ndarray) -> Outcome:
+    def step(self, actions: np.ndarray) -> StepResult:
         env = self.env
         if isinstance(env, LeanVecEnv) or type(env) is DummyVecEnv:
-            outcome = Outcome(*step_envs(env, actions, self.masked and self.mask_reader.has_method))  # type: ignore[arg-type]
+            outcome = StepResult(*step_envs(env, actions, self.masked and self.mask_reader.has_method))  # type: ignore[arg-type]
         else:
             observations, rewards, dones, infos = self._step_unclipped(actions)
             # The env may reuse its arrays.
-            outcome = Outcome(_copy(observations), np.asarray(rewards), np.asarray(dones), infos)
+            outcome = StepResult(_copy(observations), np.asarray(rewards), np.asarray(dones), infos)
 
         self.mark()
         if self._normalizer is not None:  # now, before a callback can use the env
@@ -134,7 +134,12 @@ class Collector:
         return next(iter(reset_infos(self._inner)), None) is not self._first_reset_info
 
     def store(
-        self, buffer: ReplayBuffer, previous: Observations, actions: np.ndarray, outcome: Outcome, step: int
+        self,
+        buffer: ReplayBuffer,
+        previous: Observations,
+        actions: np.ndarray,
+        outcome: StepResult,
+        step: int,
     ) -> Observations:
         """Add the step from the observations `previous`, and return the new ones. Both are unscaled.
 
@@ -169,7 +174,7 @@ class Collector:
         return raw
 
     def _advance_masks(
-        self, before: np.ndarray, outcome: Outcome, finished: list[int]
+        self, before: np.ndarray, outcome: StepResult, finished: list[int]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The masks of a step's two states. Where the second is unknown, the first stands in for it."""
         if self.was_reset():
@@ -199,7 +204,7 @@ class Collector:
             _before_scaling, observations, normalizer.normalize_obs(original), original, undone
         )
 
-    def _unscaled(self, outcome: Outcome) -> tuple[Observations, np.ndarray]:
+    def _unscaled(self, outcome: StepResult) -> tuple[Observations, np.ndarray]:
         normalizer = self._normalizer
         assert normalizer is not None
         rewards = normalizer.get_original_reward()

@@ -14,14 +14,13 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.type_aliases import GymEnv
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
-from stable_baselines3.common.vec_env import unwrap_vec_normalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize, unwrap_vec_normalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from sb3_vac.common.masks import FINAL_MASK, has_attribute
 from sb3_vac.inputs.spaces import flatten_space, nested_space, parts_of
 from sb3_vac.inputs.spaces.nested import CONTAINERS, flatten_env, paths_of, walk
-from sb3_vac.replay.borrowing import Borrower
+from sb3_vac.replay.second_samples import Borrower
 from sb3_vac.settings.resolving import Settings
 
 _IMMUTABLE = (bool, int, float, str, np.generic, type(None))
@@ -51,10 +50,11 @@ def step_envs(venv: DummyVecEnv, actions: np.ndarray, final_masks: bool = False)
         )
         info["TimeLimit.truncated"] = truncated and not terminated
         if terminated or truncated:
+            # Before the reset can overwrite it.
             dones[index], info["terminal_observation"] = (
                 True,
                 deepcopy(obs),
-            )  # before the reset can overwrite it
+            )
             if final_masks and not terminated:
                 info[FINAL_MASK] = deepcopy(env.get_wrapper_attr("action_masks")())
             obs, venv.reset_infos[index] = env.reset()
@@ -113,7 +113,12 @@ def wrap_env(env: GymEnv, verbose: int, monitor_wrapper: bool) -> VecEnv:
             "VecNormalize cannot pass on Tuple observations. Leave it out, as the model scales observations "
             "and rewards itself, or put Gymnasium's FlattenObservation around each env."
         )
-    if normalizer and space is not None and normalizer.norm_obs and nested_space(flatten_space(space)) is not None:
+    if (
+        normalizer
+        and space is not None
+        and normalizer.norm_obs
+        and nested_space(flatten_space(space)) is not None
+    ):
         raise ValueError("VecNormalize cannot scale nested observations. Pass it norm_obs=False.")
     wrapped: Any = BaseAlgorithm._wrap_env(flatten_env(env), verbose, monitor_wrapper)
     if isinstance(env, VecEnv):

@@ -18,7 +18,7 @@ from stable_baselines3.common.type_aliases import (
 )
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_vac.common.collection import Collector, Outcome, check_finite, scaled_parts
+from sb3_vac.common.collection import Collector, StepResult, check_finite, scaled_parts
 from sb3_vac.common.envs import (
     check_same_order,
     check_wrapper_order,
@@ -43,6 +43,27 @@ class OnlineAlgorithm(PersistentAlgorithm):
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_evaluations"]
+
+    def predict(
+        self,
+        observation: np.ndarray | dict[str, np.ndarray],
+        state: tuple[np.ndarray, ...] | None = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+        action_masks: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
+        """SB3's `predict`, with sb3-contrib's `action_masks` (True for a valid action)."""
+        self._check_masks_given(action_masks)
+        return self.policy.predict(observation, state, episode_start, deterministic, action_masks)
+
+    def _check_masks_given(self, action_masks: object) -> None:
+        if action_masks is None and (self._saved_with_masks or self._masked):
+            warnings.warn(
+                "The model learned with action masks and predict() got none, so it may choose a forbidden "
+                "action. Pass action_masks, or evaluate with sb3_vac.evaluate_policy or "
+                "sb3_vac.callbacks.EvalCallback.",
+                stacklevel=3,
+            )
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
         """SB3's `set_env`. A model that was built without an env also takes one with other Box bounds.
@@ -300,7 +321,7 @@ class OnlineAlgorithm(PersistentAlgorithm):
         infos: list[dict[str, Any]],
     ) -> None:
         assert self._collector is not None
-        normalizer, outcome = self._vec_normalize_env, Outcome(new_obs, reward, dones, infos)
+        normalizer, outcome = self._vec_normalize_env, StepResult(new_obs, reward, dones, infos)
         previous: Any = self._last_obs if normalizer is None else self._last_original_obs
         following = self._collector.store(replay_buffer, previous, buffer_action, outcome, self.num_timesteps)
         seen = self._collector.features if self.history else previous

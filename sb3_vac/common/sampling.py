@@ -13,12 +13,13 @@ from sb3_vac.inputs.spaces import arrays, is_countable
 from sb3_vac.kernels.encoding import group_rows
 from sb3_vac.replay.batch import Batch, sample_foreign
 from sb3_vac.replay.buffer import BFFReplayBuffer
-from sb3_vac.replay.hindsight import step_cost
 from sb3_vac.replay.revisits import hash_rows
 from sb3_vac.settings.resolving import Settings
 
 # Minibatches are sampled together, up to about this many observation entries.
 _ENTRIES_PER_DRAW = 500_000
+
+_ROWS = 2048
 
 
 class Sampler:
@@ -71,3 +72,15 @@ class Sampler:
             self._costs_vary = True
         else:
             batch.discounts[batch.rewards > buffer._normalize_reward(np.array([cost], np.float32), env)] = 0
+
+
+def step_cost(buffer: ReplayBuffer) -> float | None:
+    """The one reward, at most 0, of all recent steps that did not end an episode; None if they differ.
+
+    SB3's `HerReplayBuffer` gives a step a new goal and reward, and never a new ending. In an env that stops
+    at its goal, the values then drift toward an endless run of steps which cannot happen. So where every
+    step that went on had the same cost, one that is paid more counts as an end.
+    """
+    rows = (buffer.pos - 1 - np.arange(min(buffer.size(), _ROWS))) % buffer.buffer_size
+    rewards = buffer.rewards[rows][buffer.dones[rows] == buffer.timeouts[rows]]
+    return float(rewards[0]) if len(rewards) and rewards.min() == rewards.max() <= 0 else None

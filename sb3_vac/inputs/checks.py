@@ -1,8 +1,10 @@
-"""Argument checks whose errors name the argument and what it accepts."""
+"""Checks of arguments and of installed extras, whose errors name the cause and the remedy."""
 
 import math
 from collections.abc import Sequence
+from importlib import import_module
 from numbers import Integral, Real
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -77,3 +79,20 @@ def check_format_version(what: str, found: int, known: int) -> None:
             f"This {what} was saved in format {found}, and this sb3-vac reads formats up to {known}. "
             "Upgrade sb3-vac to open it."
         )
+
+
+def import_extra(module: str, extra: str, needed_by: str) -> ModuleType:
+    """Import `module`, which `extra` installs.
+
+    :param needed_by: the subject of the error's sentence, such as "Reading Parquet"
+    :raises ImportError: with a command that installs the extra
+    """
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(missing_extra(extra, needed_by), name=error.name) from error
+
+
+def missing_extra(extra: str, needed_by: str) -> str:
+    """The message for an extra that is not installed."""
+    return f'{needed_by} needs the {extra} extra. In a clone of sb3-vac, run: pip install ".[{extra}]"'

@@ -25,8 +25,7 @@ from sb3_vac.policies.composite import make_action_head
 from sb3_vac.policies.encoding import Encoder
 from sb3_vac.policies.layers import Head
 from sb3_vac.policies.memory import Memory
-from sb3_vac.policies.normalization import Normalizer
-from sb3_vac.policies.rewards import RewardScales
+from sb3_vac.policies.normalization import Normalizer, RewardScales
 from sb3_vac.policies.watching import Snapshot
 
 # A subclass that overrides one of these has a say in the actions, so it is asked through torch.

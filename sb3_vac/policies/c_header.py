@@ -23,7 +23,7 @@ from sb3_vac.policies.encoding import ONE_HOT
 from sb3_vac.policies.inference import only_flattens
 from sb3_vac.policies.layers import Combinations, LinearWithConstant, Network
 from sb3_vac.policies.normalization import LIMIT
-from sb3_vac.policies.tabular import Table
+from sb3_vac.policies.tabular import StateTable
 
 # In terms of the input `v`, and of the module `m`.
 _ACTIVATIONS: dict[type, str] = {
@@ -93,7 +93,7 @@ def render_header(
     entries, table = _entries(policy, space, normalizer), None
     layers: list[_Layer] = []
     arrays: dict[str, np.ndarray | list[float]] = {}
-    if type(policy.actor) is Table:
+    if type(policy.actor) is StateTable:
         table = _numbers(policy.actor.table).ravel()
     else:
         layers, arrays = _layers(policy)
@@ -123,7 +123,7 @@ def _entries(policy: VACPolicy, space: spaces.Space, normalizer: VecNormalize | 
         sizes: np.ndarray = np.zeros(width, int)
         first: ArrayLike = 0.0
         scale, limit = np.ones(width), np.inf
-        if isinstance(part, ONE_HOT) or type(policy.actor) is Table:
+        if isinstance(part, ONE_HOT) or type(policy.actor) is StateTable:
             sizes, first = Categories(part).sizes, Categories(part).starts
         elif normalizer is not None and key in by_key:
             first, limit = by_key[key].mean, normalizer.clip_obs  # type: ignore[index]

@@ -17,7 +17,7 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
-from sb3_vac.inputs.extras import import_extra
+from sb3_vac.inputs.checks import import_extra
 from sb3_vac.inputs.spaces import parts_of
 from sb3_vac.inputs.spaces.actions import split_actions
 from sb3_vac.inputs.spaces.nested import walk

@@ -23,7 +23,7 @@ _MAX_ENTRIES = 200_000_000
 LOGIT_GAP = 20.0
 
 
-class Table(Head):
+class StateTable(Head):
     """One row for each state."""
 
     def __init__(self, states: int, columns: int) -> None:
@@ -47,8 +47,8 @@ class TabularPolicy(VACPolicy):
     :param batch_norm: only False
     """
 
-    actor: Table
-    critic: Table
+    actor: StateTable
+    critic: StateTable
 
     def __init__(
         self,
@@ -71,8 +71,7 @@ class TabularPolicy(VACPolicy):
         if not is_categorical(flatten_space(observation_space)):
             raise ValueError(
                 "TabularPolicy needs Discrete or MultiDiscrete observations, or a Tuple or Dict of them, "
-                f"not {observation_space}. "
-                "Use MlpPolicy, CnnPolicy or MultiInputPolicy."
+                f"not {observation_space}. Use MlpPolicy, CnnPolicy or MultiInputPolicy."
             )
         if not self.make_action_head(action_space).discrete:
             raise ValueError(f"TabularPolicy needs discrete actions, not {action_space}. Use MlpPolicy.")
@@ -92,8 +91,8 @@ class TabularPolicy(VACPolicy):
             raise ValueError(f"{states:,} states are too many for TabularPolicy. Use MlpPolicy.")
         self._strides = np.array([math.prod(sizes[d + 1 :]) for d in range(len(sizes))])
         self._origin = int(self._categories.offsets[:-1].dot(self._strides))
-        self.critic = Table(states, self._critic_width)
-        self.actor = Table(states, self.actions.width)
+        self.critic = StateTable(states, self._critic_width)
+        self.actor = StateTable(states, self.actions.width)
         self._make_optimizers(lr_schedule)
 
     def states(self, observations: Observations) -> np.ndarray:
@@ -102,7 +101,7 @@ class TabularPolicy(VACPolicy):
         return columns.ravel() if len(self._strides) == 1 else columns.dot(self._strides) - self._origin
 
     def _make_numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
-        table = view(self.actor.table) if type(self.actor) is Table else None
+        table = view(self.actor.table) if type(self.actor) is StateTable else None
         return None if table is None else lambda observations: table.take(self.states(observations), axis=0)
 
     def rule_out(self, observations: Observations, masks: np.ndarray) -> None:

@@ -13,11 +13,10 @@ from sb3_vac.inputs.checks import check_choice, check_flag, check_format_version
 from sb3_vac.inputs.spaces import map_observations
 from sb3_vac.inputs.spaces.actions import flat_actions
 from sb3_vac.replay.batch import Batch
-from sb3_vac.replay.borrowing import Borrower
 from sb3_vac.replay.history import History
 from sb3_vac.replay.lookahead import RANDOM, Walk
 from sb3_vac.replay.masks import PackedMasks
-from sb3_vac.replay.second_samples import SECOND_SAMPLES, Same, Task, rule_for
+from sb3_vac.replay.second_samples import SECOND_SAMPLES, Borrower, RuleInputs, Same, rule_for
 from sb3_vac.replay.storage import Storage, take
 
 FORMAT_VERSION = 4
@@ -132,7 +131,7 @@ class BFFReplayBuffer(Storage):
         space = self.observation_space if bounds is None else bounds
         if formulation == "v" and n_steps > 1:
             raise ValueError("formulation='v' takes single steps. Pass n_steps=1.")
-        task = Task(space, self.action_space, formulation, Borrower(space, periodic))
+        task = RuleInputs(space, self.action_space, formulation, Borrower(space, periodic))
         rule = rule_for(second_sample, task, self._masks is not None)
         if type(self._rule) is rule and self._rule.task.formulation == formulation:
             self._rule.task = task  # it keeps its index

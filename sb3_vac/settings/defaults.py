@@ -135,17 +135,15 @@ def choose(situation: Situation) -> dict[str, Any]:
     column = column_of(TABLE, kind)
     if has_images(situation.observation_space) or given.get("history"):  # no second sample is unbiased here
         column["bootstrap_grad_weight"] = 0.0
-    if given.get(
-        "history"
-    ):  # no two histories are alike, so a critic would learn the noise of longer returns
+    # No two histories are alike, so a critic would learn the noise of longer returns.
+    if given.get("history"):
         column["n_steps"] = 1
     if situation.uses_hindsight:  # each step is worth several, under other goals
         column |= {"train_freq": 1, "gradient_steps": 1, "batch_size": 128}
     if kind != "table" and given.get("pessimism") not in (None, "auto"):
         column["policy_defaults"] = column["policy_defaults"] | {"n_critics": 2}
-    if kind != "table" and dict(given["policy_kwargs"] or {}).get(
-        "batch_norm"
-    ):  # it takes any constant out again
+    # Batch norm takes any constant out again.
+    if kind != "table" and dict(given["policy_kwargs"] or {}).get("batch_norm"):
         column["policy_defaults"] = column["policy_defaults"] | {"constant_input": False}
     if given["formulation"] == "v":
         column["policy_defaults"] = column["policy_defaults"] | {"n_critics": 1}

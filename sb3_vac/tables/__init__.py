@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from sb3_vac.inputs.extras import import_extra
+from sb3_vac.inputs.checks import import_extra
 from sb3_vac.inputs.labels import plain
 from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 from sb3_vac.tables.columns import Table

@@ -1,8 +1,10 @@
 """What the text in one cell means."""
 
+import datetime
 import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -33,6 +35,11 @@ _GROUPED = {
 }
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 _TYPOGRAPHY |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
+
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d\d?[ -][A-Za-z]{3,9}[ -]\d{4}"
+    r"|[A-Za-z]{3,9} \d\d?, \d{4})([ T]\d\d?:\d\d.*)?"
+)
 
 
 def is_blank(cell: Any) -> bool:
@@ -145,10 +152,37 @@ def to_label(cell: Any) -> Label | None:
         return None if not math.isfinite(number) else int(number) if number.is_integer() else number
     if isinstance(cell, bytes):
         decoded = cell.decode(errors="replace")
-        if (
-            not decoded.isprintable() or "\ufffd" in decoded or decoded != decoded.strip()
-        ):  # an id, and no text
+        # An id, and no text.
+        if not decoded.isprintable() or "\ufffd" in decoded or decoded != decoded.strip():
             return f"0x{cell.hex()}"
         cell = decoded
     text = "" if cell is None else unicodedata.normalize("NFC", str(cell)).strip()
     return None if not text or text.casefold() in _NO_VALUE else text
+
+
+def is_date(cell: object) -> bool:
+    return isinstance(cell, datetime.date) or (isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip())))
+
+
+def read_times(texts: Any, example: str) -> list[Any]:
+    """Every way of reading these dates, each with NaT where it fails."""
+    import pandas
+    from pandas.tseries.api import guess_datetime_format
+
+    if re.fullmatch(r"(\d+ days? )?\d+:\d\d(:[\d.]+)?", example):
+        return [
+            pandas.to_timedelta(texts.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True), errors="coerce")
+        ]
+    forms: list[str | None] = ["ISO8601"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas remarks on which of the two orders it found
+        if re.match(r"\d{4}", example):
+            forms.append(guess_datetime_format(example))
+        elif re.search("[A-Za-z]{3}", example.partition(":")[0]):  # a month's name leaves no doubt
+            forms.append("mixed")
+        elif short := re.fullmatch(r"\d\d?([./-])\d\d?\1\d\d", example):
+            forms += [short[1].join(order) for order in (["%d", "%m", "%y"], ["%m", "%d", "%y"])]
+        else:
+            forms += [guess_datetime_format(example, dayfirst=first) for first in (True, False)]
+        forms = [form for form in forms if form and not form.startswith("%m.")]  # nobody writes that
+        return [pandas.to_datetime(texts, format=form, errors="coerce", utc=True) for form in forms]

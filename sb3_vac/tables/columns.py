@@ -10,7 +10,7 @@ import numpy as np
 
 from sb3_vac.inputs.labels import Label, natural_order, plain, tidy, typed_label
 from sb3_vac.tables import cells
-from sb3_vac.tables.dates import is_date, read_times
+from sb3_vac.tables.cells import is_date, read_times
 
 _EMPTY = "the cell is empty. Fill it in, or remove the row"
 

@@ -146,9 +146,8 @@ class _File:
 
     def read(self, as_typed: set[str], given_decimal: str | None, max_bytes: int) -> Table:
         header = self.header.cells
-        width = max(
-            len(record.cells) for record in [self.header, *self.sample]
-        )  # lines may end in separators
+        # Lines may end in separators.
+        width = max(len(record.cells) for record in [self.header, *self.sample])
         self._refuse_long_rows(self.sample, width)
         limits.check_text(self.path, _is_packed(self.path), width, max_bytes)
 
@@ -174,9 +173,8 @@ class _File:
         import pandas
 
         with self._text() as stream, warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", pandas.errors.DtypeWarning
-            )  # such a column's cells are parsed later
+            # Such a column's cells are parsed later.
+            warnings.simplefilter("ignore", pandas.errors.DtypeWarning)
             for _ in range(self.header.last_line):
                 stream.readline()
             try:

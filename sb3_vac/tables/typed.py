@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_vac.inputs.extras import import_extra
+from sb3_vac.inputs.checks import import_extra
 from sb3_vac.inputs.labels import tidy
 from sb3_vac.tables import limits
 from sb3_vac.tables.cells import is_blank

@@ -11,8 +11,7 @@ from torch.optim import Optimizer
 from sb3_vac import objective
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.coefficients import NOT_FINITE, Coefficients
-from sb3_vac.updates.minibatch import Losses, Minibatch, to_minibatches
+from sb3_vac.updates.minibatch import NOT_FINITE, Coefficients, Losses, Minibatch, to_minibatches
 
 
 class AutogradUpdater:

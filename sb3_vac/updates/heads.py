@@ -9,8 +9,7 @@ from sb3_vac.inputs.spaces import map_observations
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.composite import MixedActions
 from sb3_vac.policies.layers import batch_statistics
-from sb3_vac.updates.coefficients import NAT_AS_DISTANCE, PULL_TO_DATA
-from sb3_vac.updates.minibatch import Minibatch
+from sb3_vac.updates.minibatch import NAT_AS_DISTANCE, PULL_TO_DATA, Minibatch
 
 
 def forward(policy: VACPolicy, batch: Minibatch) -> "Outputs":

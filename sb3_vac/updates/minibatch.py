@@ -1,19 +1,56 @@
-"""What `VAC.losses` takes and returns."""
+"""What an update is given, and what it returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 import torch as th
 from stable_baselines3.common.type_aliases import PyTorchObs
 
 from sb3_vac.inputs.spaces import map_observations
+from sb3_vac.kernels.jit import Doubles
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.coefficients import Coefficients
+
+NOT_FINITE = (
+    "The loss or its gradient is NaN or infinite, so training stopped before this update touched the "
+    "weights. Lower the learning rate or beta, or scale down very large observations and rewards."
+)
+# With Box actions and conservatism=1, a squared distance of 1 from the logged action costs this many reward
+# scales. It has to outweigh the critic's errors, which are as large as returns and not as single rewards.
+PULL_TO_DATA = 500.0
+# Beside amounts, a nat of a logged choice's surprise counts as this much squared distance.
+NAT_AS_DISTANCE = 0.02
 
 if TYPE_CHECKING:
     from sb3_vac.updates.heads import Outputs
+
+
+class Coefficients(NamedTuple):
+    """The objective's settings, in the critic's units."""
+
+    beta: float
+    ent_coef: float
+    bootstrap_grad_weight: float
+    reward_factor: float  # turns a reward into the critic's units
+    mode: int  # in `objective.RESIDUAL_MODES`; −1 for a function
+    natural: bool
+    pessimism: float = 0.0  # see `objective.pessimistic`
+    conservatism: float = 0.0  # weight of `objective.data_penalty`
+    reward_scale: float = 1.0
+    tempered: bool = False  # see `objective.temper`
+    policy_delay: int = 1  # critic steps for each of the actor's
+    updates_done: int = 0
+
+    def trains_actor(self, minibatch: int) -> bool:
+        return (self.updates_done + minibatch + 1) % self.policy_delay == 0
+
+
+# Kernels get the same as an array, with these indices.
+CoefficientArray = Annotated[Doubles, "10"]
+BETA, ENT_COEF, PHI, REWARD_FACTOR, MODE, NATURAL, PESSIMISM, CONSERVATISM, REWARD_SCALE, TEMPERED = range(10)
+# Entries of the statistics array, which sums over minibatches.
+OBJECTIVE, RESIDUAL, NEGATIVE_SHARE, ENTROPY, VALUE = range(5)
 
 
 class Losses(NamedTuple):

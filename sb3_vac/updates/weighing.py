@@ -3,8 +3,10 @@
 import math
 
 import numpy as np
+from gymnasium import spaces
 
 from sb3_vac.inputs.checks import scheduled
+from sb3_vac.inputs.spaces import Categories
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.policies.base import VACPolicy
@@ -86,3 +88,20 @@ def stable_share(policy: TabularPolicy, batch: Batch, gamma: float, beta_times_s
     bound = beta_times_step * columns.shape[1] * (entry_share**0.5 + gamma * state_share**0.5) ** 2
     # With four actions, as on the grid, the bound is over twice too high. With two it is nearly reached.
     return 1.0 if actions.sizes.min() >= 4 and bound <= 4 else min(0.5 / bound, 1.0)
+
+
+def check_target_entropy(settings: Settings, space: spaces.Space) -> None:
+    """:param space: of the flat actions"""
+    if isinstance(target := settings["target_entropy"], str):
+        return
+    if settings["ent_coef"] != "auto":
+        raise ValueError("target_entropy steers ent_coef='auto'. Leave one of the two out.")
+    if isinstance(space, spaces.Box):
+        least, most = -math.inf, spaces.flatdim(getattr(space, "amounts", space)) * math.log(2)
+    else:
+        least, most = 0.0, float(np.log(Categories(space).sizes).sum())
+    if not least < target < most:
+        raise ValueError(
+            f"target_entropy={target:.4g} cannot be reached: a policy's entropy lies between {least:g} "
+            f"and {most:.4g} here. Pass one in that range, or 'auto'."
+        )

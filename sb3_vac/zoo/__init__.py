@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
 
-from sb3_vac.inputs.extras import missing_extra
+from sb3_vac.inputs.checks import missing_extra
 
 __all__ = ["enjoy", "register", "train", "tune"]
 

@@ -15,7 +15,7 @@ from rl_zoo3 import ALGOS
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_vac.common.masks import MaskReader, takes_masks
-from sb3_vac.inputs.extras import missing_extra
+from sb3_vac.inputs.checks import missing_extra
 from sb3_vac.zoo import video
 from sb3_vac.zoo.configs import ConfigError, Entry, Hyperparams
 from sb3_vac.zoo.hyperparams import model_class, read_hyperparameters

@@ -17,7 +17,7 @@ import gymnasium as gym
 import numpy as np
 
 from sb3_vac.inputs.assignments import WORDS, run_code
-from sb3_vac.inputs.extras import missing_extra
+from sb3_vac.inputs.checks import missing_extra
 from sb3_vac.zoo.yaml_files import ConfigError, read_yaml
 
 Hyperparams = dict[str, Any]

@@ -68,9 +68,8 @@ class Manager(ExperimentManager):
 
     def _load_pretrained_agent(self, settings: Hyperparams, env: VecEnv) -> BaseAlgorithm:
         if UPDATE_COUNTS & settings.keys() and hasattr(hyperparams.model_class(self.algo), "replay_ratio"):
-            settings = (
-                dict.fromkeys(UPDATE_COUNTS) | settings
-            )  # the one that is given displaces the saved one
+            # The one that is given displaces the saved one.
+            settings = dict.fromkeys(UPDATE_COUNTS) | settings
         model = super()._load_pretrained_agent(settings, env)
         normalizer = model.get_vec_normalize_env()
         if normalizer is None and getattr(model, "learned_with_vec_normalize", False):

@@ -31,9 +31,8 @@ def statistics_of(model_file: str, env_name: str) -> Path | None:
     candidates = [model.parent / env_name / "vecnormalize.pkl"]
     if model.name == "best_model.zip":
         candidates.insert(0, model.with_name(BEST_STATISTICS))
-    elif checkpoint := re.fullmatch(
-        r"(.+)_(\d+_steps)\.zip", model.name
-    ):  # as `CheckpointCallback` names them
+    # As `CheckpointCallback` names them.
+    elif checkpoint := re.fullmatch(r"(.+)_(\d+_steps)\.zip", model.name):
         candidates.insert(0, model.with_name(f"{checkpoint[1]}_vecnormalize_{checkpoint[2]}.pkl"))
     return next(filter(Path.is_file, candidates), None)
 

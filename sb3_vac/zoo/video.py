@@ -15,7 +15,7 @@ import numpy as np
 from PIL import Image
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from sb3_vac.inputs.extras import import_extra
+from sb3_vac.inputs.checks import import_extra
 from sb3_vac.saving.atomic import replacing
 from sb3_vac.zoo.saving import swapped
 

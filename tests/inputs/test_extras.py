@@ -1,6 +1,6 @@
 import pytest
 
-from sb3_vac.inputs.extras import import_extra
+from sb3_vac.inputs.checks import import_extra
 
 
 def test_a_missing_module_names_its_extra():

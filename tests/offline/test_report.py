@@ -9,9 +9,8 @@ from sb3_vac import VAC
 from sb3_vac.offline import Estimate, read_log
 from sb3_vac.offline.ope.evaluator import Evaluator
 from sb3_vac.offline.report import Report, wording
-from sb3_vac.offline.report.departures import Departures
+from sb3_vac.offline.report.departures import Departures, fixed_verdict, judge_fixed_actions
 from sb3_vac.offline.report.explanation import Leaf, explain
-from sb3_vac.offline.report.fixed import fixed_verdict, judge_fixed_actions
 
 pandas = pytest.importorskip("pandas")
 

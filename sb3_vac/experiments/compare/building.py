@@ -9,7 +9,7 @@ import gymnasium as gym
 
 from sb3_vac.experiments.compare.errors import CompareError, MaskError
 from sb3_vac.experiments.compare.records import Run
-from sb3_vac.inputs.extras import import_extra
+from sb3_vac.inputs.checks import import_extra
 from sb3_vac.zoo import configs
 
 # SB3 is imported late: a report on finished runs needs no torch.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from sb3_vac.experiments.paper import claims
 from sb3_vac.experiments.paper.claims import MODEL_BASED_BETAS, MODEL_FREE_BETAS, SIZES, Claim, Curves
 from sb3_vac.experiments.paper.setups import ModelBased, ModelFree, NaturalGradient, Setup
-from sb3_vac.experiments.paper.tasks import Task
+from sb3_vac.experiments.paper.tasks import PaperTask
 from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES
 
 
@@ -47,9 +47,9 @@ _MODES = {"clip": _BLACK, "flip": _RED}
 
 # Algorithm 2 on each circle. The paper's critic step of 30/β overflows at n=5.
 _CIRCLES = {
-    5: ModelFree(task=Task((5,)), beta=10, critic_step=2, steps=3000),
-    55: ModelFree(task=Task((55,)), beta=70, steps=10_000),
-    105: ModelFree(task=Task((105,)), beta=70, steps=20_000),
+    5: ModelFree(task=PaperTask((5,)), beta=10, critic_step=2, steps=3000),
+    55: ModelFree(task=PaperTask((55,)), beta=70, steps=10_000),
+    105: ModelFree(task=PaperTask((105,)), beta=70, steps=20_000),
 }
 
 
@@ -68,7 +68,7 @@ def _detour() -> Figure:
     return Figure(
         "Vanilla's detour",
         "Algorithm 1 without clipping or flipping, on the circle with n=5, β=10 and λ=0.",
-        {"vanilla": ModelBased(task=Task((5,)), mode="vanilla", beta=10, ent_coef=0.0, steps=1200)},
+        {"vanilla": ModelBased(task=PaperTask((5,)), mode="vanilla", beta=10, ent_coef=0.0, steps=1200)},
         [[Panel("Error", [error]), Panel("Residuals", [negative]), Panel("Both", [error, negative], False)]],
         claims.detour,
     )
@@ -78,7 +78,7 @@ def _model_based() -> Figure:
     setups: dict[str, Setup] = {}
     rows: list[list[Panel]] = [[], [], []]
     for n, beta, steps in zip(SIZES, (10, 100, 1000), (2000, 15_000, 50_000), strict=True):
-        base = ModelBased(task=Task((n,)), mode="flip", beta=beta, ent_coef=0.0, steps=steps)
+        base = ModelBased(task=PaperTask((n,)), mode="flip", beta=beta, ent_coef=0.0, steps=steps)
         for row, ent_coef in enumerate((0, 0.1)):
             name = f"n={n} λ={ent_coef}"
             setups |= {f"{name} {m}": replace(base, mode=m, ent_coef=float(ent_coef)) for m in _MODES}
@@ -115,8 +115,8 @@ def _model_free() -> Figure:
 
 
 def _against_npg() -> Figure:
-    small_npg = NaturalGradient(task=Task((5,)), tolerance=2e-4, critic_rate=4, steps=2000)
-    large_flip = ModelFree(task=Task((55,)), beta=80, actor_step=30, decay="min", steps=10_000)
+    small_npg = NaturalGradient(task=PaperTask((5,)), tolerance=2e-4, critic_rate=4, steps=2000)
+    large_flip = ModelFree(task=PaperTask((55,)), beta=80, actor_step=30, decay="min", steps=10_000)
     small = [
         Line("n=5 NPG", "NPG", _BLUE),
         Line("n=5 NPG loose", "NPG, ε=0.02", _GREEN, dashed=True),
@@ -134,8 +134,8 @@ def _against_npg() -> Figure:
         {
             "n=5 NPG": small_npg,
             "n=5 NPG loose": replace(small_npg, tolerance=2e-2),
-            "n=5 flip": ModelFree(task=Task((5,)), beta=1, critic_step=2, actor_step=1, steps=2000),
-            "n=55 NPG": NaturalGradient(task=Task((55,)), tolerance=2e-2, critic_rate=30, steps=10_000),
+            "n=5 flip": ModelFree(task=PaperTask((5,)), beta=1, critic_step=2, actor_step=1, steps=2000),
+            "n=55 NPG": NaturalGradient(task=PaperTask((55,)), tolerance=2e-2, critic_rate=30, steps=10_000),
             "n=55 flip": large_flip,
             "n=55 flip max": replace(large_flip, decay="max"),
         },
@@ -146,7 +146,7 @@ def _against_npg() -> Figure:
 
 def _borrowing() -> Figure:
     setups: dict[str, Setup] = {
-        f"n={n} σ={sigma}": replace(_CIRCLES[n], task=Task((n,), sigma), second_sample="bff")
+        f"n={n} σ={sigma}": replace(_CIRCLES[n], task=PaperTask((n,), sigma), second_sample="bff")
         for n, sigma in zip(SIZES, (1, 0.5, 0.1), strict=True)
     }
     return Figure(
@@ -160,7 +160,7 @@ def _borrowing() -> Figure:
 
 def _grid() -> Figure:
     setup = ModelFree(
-        task=Task((7, 7), 0.1),
+        task=PaperTask((7, 7), 0.1),
         beta=30,
         actor_step=30,
         ent_coef=0.0,
@@ -179,7 +179,7 @@ def _grid() -> Figure:
 
 
 def _second_samples() -> Figure:
-    base = replace(_CIRCLES[55], task=Task((55,), 2), measures_values=True)
+    base = replace(_CIRCLES[55], task=PaperTask((55,), 2), measures_values=True)
     colours = (_ORANGE, _RED, _GREEN, _SKY, _BLACK)
     lines = [Line(r, r, c, dashed=r == "resample") for r, c in zip(SECOND_SAMPLES, colours, strict=True)]
     gaps = [replace(line, measure="value_gap") for line in lines]

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from sb3_vac.experiments.paper.tasks import GAMMA, Task, distance, load, regularised_policy
+from sb3_vac.experiments.paper.tasks import GAMMA, PaperTask, distance, load, regularised_policy
 from sb3_vac.experiments.paper.update_kernels import NEGATIVE_WEIGHTS, run_model_based, run_npg, run_vac
 from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES, start_walk
 
@@ -21,7 +21,7 @@ Measures = dict[str, np.ndarray]
 class Setup(ABC):
     """Tables start uniform on [0, 1). A seed gives every setup on a task the same start and trajectory."""
 
-    task: Task
+    task: PaperTask
     steps: int
     ent_coef: float = 0.1
 

@@ -15,7 +15,7 @@ GAMMA = 0.9
 
 
 @dataclass(frozen=True)
-class Task:
+class PaperTask:
     """The circle if `shape` has one axis, else the grid."""
 
     shape: tuple[int, ...]
@@ -50,7 +50,7 @@ def distance(policies: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 @cache
-def load(task: Task) -> Model:
+def load(task: PaperTask) -> Model:
     """Build and solve a task, once."""
     env = CircleEnv(task.shape[0], task.sigma) if len(task.shape) == 1 else GridEnv(task.shape, task.sigma)
     mdp = FiniteMDP.from_env(env, gamma=GAMMA)
@@ -60,6 +60,6 @@ def load(task: Task) -> Model:
 
 
 @cache
-def regularised_policy(task: Task, ent_coef: float) -> np.ndarray:
+def regularised_policy(task: PaperTask, ent_coef: float) -> np.ndarray:
     """The optimal policy of the task with an entropy bonus."""
     return solve_exact(load(task).mdp, ent_coef=ent_coef).policy

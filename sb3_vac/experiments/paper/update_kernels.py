@@ -5,7 +5,7 @@ Each `run_*` updates its tables in place and returns the policy after each of `m
 
 import numpy as np
 
-from sb3_vac.experiments.paper.walk_kernels import Torus, Walk, next_batch
+from sb3_vac.experiments.paper.walk_kernels import Torus, Trajectory, next_batch
 from sb3_vac.kernels.jit import kernel
 
 # What multiplies the actor's gradient where a state's residual is not positive.
@@ -40,7 +40,7 @@ def _soft_values(q: np.ndarray, policy: np.ndarray, log_policy: np.ndarray, ent_
 
 @kernel
 def _sum_residuals(
-    q: np.ndarray, values: np.ndarray, rewards: np.ndarray, walk: Walk, gamma: float, offset: float
+    q: np.ndarray, values: np.ndarray, rewards: np.ndarray, walk: Trajectory, gamma: float, offset: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The batch's residuals, and their sums: by (s, a), less `offset` each; by s; by second next state."""
     states, actions, seconds = walk.states, walk.actions, walk.seconds
@@ -61,7 +61,7 @@ def vac_step(
     q: np.ndarray,
     logits: np.ndarray,
     rewards: np.ndarray,
-    walk: Walk,
+    walk: Trajectory,
     gamma: float,
     beta: float,
     ent_coef: float,
@@ -94,7 +94,7 @@ def npg_step(
     q: np.ndarray,
     logits: np.ndarray,
     rewards: np.ndarray,
-    walk: Walk,
+    walk: Trajectory,
     gamma: float,
     ent_coef: float,
     tolerance: float,
@@ -124,7 +124,7 @@ def run_vac(
     q: np.ndarray,
     logits: np.ndarray,
     torus: Torus,
-    walk: Walk,
+    walk: Trajectory,
     rule: int,
     gamma: float,
     beta: float,
@@ -151,7 +151,7 @@ def run_npg(
     q: np.ndarray,
     logits: np.ndarray,
     torus: Torus,
-    walk: Walk,
+    walk: Trajectory,
     rule: int,
     gamma: float,
     ent_coef: float,

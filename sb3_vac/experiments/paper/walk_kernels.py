@@ -26,7 +26,7 @@ class Torus(NamedTuple):
     minus: np.ndarray  # (S, S)
 
 
-class Walk(NamedTuple):
+class Trajectory(NamedTuple):
     """A window on an endless trajectory. Its first `len(seconds)` transitions are the batch."""
 
     states: np.ndarray
@@ -67,10 +67,10 @@ def make_torus(transitions: np.ndarray, rewards: np.ndarray, shape: tuple[int, .
     )
 
 
-def start_walk(torus: Torus, batch_size: int, rng: np.random.Generator) -> Walk:
+def start_walk(torus: Torus, batch_size: int, rng: np.random.Generator) -> Trajectory:
     """Start at a uniformly drawn state. `next_batch` brings the first batch."""
     n_states = len(torus.rewards)
-    walk = Walk(
+    walk = Trajectory(
         states=np.zeros(batch_size + LOOKAHEAD + 1, dtype=np.uint32),
         actions=np.zeros(batch_size + LOOKAHEAD, dtype=np.uint32),
         seconds=np.zeros(batch_size, dtype=np.uint32),
@@ -99,7 +99,7 @@ def _pick(bits: np.uint64, count: int) -> tuple[np.uint64, np.uint64]:
 
 
 @kernel
-def _extend(torus: Torus, walk: Walk, start: int) -> None:
+def _extend(torus: Torus, walk: Trajectory, start: int) -> None:
     """Draw the window's transitions from `start` on."""
     cutoffs, outcomes, states, actions = torus.cutoffs, torus.outcomes, walk.states, walk.actions
     n_actions = torus.rewards.shape[1]
@@ -116,7 +116,7 @@ def _extend(torus: Torus, walk: Walk, start: int) -> None:
 
 
 @kernel
-def next_batch(torus: Torus, walk: Walk, rule: int) -> None:
+def next_batch(torus: Torus, walk: Trajectory, rule: int) -> None:
     """Move the window on by one batch, and fill `walk.seconds` by `SECOND_SAMPLES[rule]`."""
     states, actions, seconds, visited = walk.states, walk.actions, walk.seconds, walk.visited
     cutoffs, outcomes, plus, minus = torus.cutoffs, torus.outcomes, torus.plus, torus.minus

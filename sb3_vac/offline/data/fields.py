@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.offline.data.arrays import Observations, RowError
+from sb3_vac.inputs.arrays import Observations, RowError
 from sb3_vac.offline.data.schema import Schema
-from sb3_vac.offline.data.source import Source
+from sb3_vac.offline.data.transitions import Source
 
 Columns = dict[str, Any]
 
@@ -55,7 +55,7 @@ def usual_names(part: str) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """What the user, or the model that a log is read for, says about it."""
 
     chosen: dict[str, Any]

@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.checks import check_choice, check_integer, check_number
-from sb3_vac.inputs.extras import import_extra
-from sb3_vac.offline.data.arrays import take
+from sb3_vac.inputs.arrays import take
+from sb3_vac.inputs.checks import check_choice, check_integer, check_number, import_extra
 from sb3_vac.offline.data.recoding import as_states
-from sb3_vac.offline.data.source import take_ids
 from sb3_vac.offline.data.summary import summarize
-from sb3_vac.offline.data.transitions import Transitions
+from sb3_vac.offline.data.transitions import Transitions, take_ids
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,8 +3,8 @@
 import numpy as np
 from gymnasium import spaces
 
+from sb3_vac.inputs.arrays import RowError, refuse_rows
 from sb3_vac.inputs.spaces import CATEGORICAL, Categories
-from sb3_vac.offline.data.arrays import RowError, refuse_rows
 from sb3_vac.offline.data.fields import Columns
 
 

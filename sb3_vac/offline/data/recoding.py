@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_vac.inputs.arrays import as_numbers, read_actions, read_observations
 from sb3_vac.inputs.labels import plain
 from sb3_vac.inputs.spaces import is_categorical
 from sb3_vac.inputs.spaces.actions import MixedSpace
 from sb3_vac.offline.data import inference
-from sb3_vac.offline.data.arrays import as_numbers, read_actions, read_observations
 from sb3_vac.offline.data.blanks import count_blanks, with_fill
 from sb3_vac.offline.data.masks import action_sizes
 from sb3_vac.offline.data.schema import (

@@ -1,16 +1,26 @@
-"""Open a table of cases: observations that have no action or reward yet."""
+"""Read a table of cases: observations that have no reward yet, encoded as a model's own log was."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.offline.data.arrays import read_actions
-from sb3_vac.offline.data.fields import NAMES
+from sb3_vac.inputs.arrays import Observations, RowError, read_actions, read_flags, read_observations
+from sb3_vac.offline.data.blanks import count_blanks
+from sb3_vac.offline.data.fields import NAMES, ReadRequest
+from sb3_vac.offline.data.masks import action_sizes
 from sb3_vac.offline.data.recoding import widened
-from sb3_vac.offline.data.schema import Schema, Variable, encode, show_labels, variables_of
-from sb3_vac.offline.data.source import take_ids
-from sb3_vac.offline.io.columns import open_table
+from sb3_vac.offline.data.schema import (
+    Schema,
+    Variable,
+    encode,
+    entries,
+    only_amounts,
+    show_labels,
+    variables_of,
+)
+from sb3_vac.offline.data.transitions import take_ids
+from sb3_vac.offline.io.columns import open_table, read_mask_columns
 from sb3_vac.offline.io.names import as_list, id_columns, usual_columns
 from sb3_vac.offline.io.variables import read_variable
 from sb3_vac.tables import Table
@@ -28,7 +38,10 @@ class Cases(NamedTuple):
 def open_cases(data: Any, schema: Schema | None, **options: Any) -> Cases:
     """:param options: as for `read_log`: columns that differ from the schema's, and the file's layout"""
     chosen = {part: options.pop(part) for part in NAMES if part in options}
-    table, variables = open_table(data, chosen, [], schema, **options), variables_of(schema, "observations")
+    table, variables = (
+        open_table(data, ReadRequest(chosen, [], None, None, schema), **options),
+        variables_of(schema, "observations"),
+    )
     names = as_list(chosen.get("observations")) or [variable.name for variable in variables]
     columns = [table.require(name) for name in names] or usual_columns(table, "observations", set())
     if not columns:
@@ -86,3 +99,48 @@ def taken_actions(table: Table, schema: Schema | None, space: spaces.Space) -> t
             rows = encode([column[known] for column in values], variables, space)
             actions[known] = read_actions("actions", rows, widened(space, rows, schema))
     return actions, known
+
+
+def encode_observations(
+    table: Table, variables: list[Variable], space: spaces.Space, columns: list[str] | None = None
+) -> Observations:
+    """A batch as `predict` takes it.
+
+    :param columns: the table's names for the variables, if they differ
+    """
+    columns = [table.require(name) for name in columns or [variable.name for variable in variables]]
+    values = [read_variable(table, *pair) for pair in zip(columns, variables, strict=True)]
+    table.notes += count_blanks(values, variables)
+    try:
+        rows: Any = read_observations("observations", encode(values, variables, space), space)
+    except RowError as error:
+        behind = entries(variables, space)
+        column = columns[variables.index(behind[min(error.entry, len(behind) - 1)][0])]
+        raise table.refusal(column, error.rows, error.problem) from None
+    if isinstance(space, spaces.Dict):
+        return {key: part.reshape(len(table), *(space[key].shape or ())) for key, part in rows.items()}
+    return rows.reshape(len(table), *(space.shape or ()))
+
+
+def find_masks(
+    table: Table, schema: Schema | None, space: spaces.Space, names: Any = None
+) -> np.ndarray | None:
+    """The masks among a table's columns: `names`, or those of the model's log, or the usual ones."""
+    remembered = (schema or {}).get("reading", {}).get("action_masks")
+    if names is False or (names is None and (remembered is False or only_amounts(space))):
+        return None
+    if names is None and remembered and any(table.find(name) for name in remembered):
+        names = remembered
+    observed = {table.find(variable.name) or "" for variable in variables_of(schema, "observations")}
+    columns = [table.require(name) for name in as_list(names)] or usual_columns(
+        table, "action_masks", observed
+    )
+    if not columns:
+        return None
+    width = int(action_sizes(space).sum())
+    masks = read_flags(
+        "action_masks", read_mask_columns(table, columns, variables_of(schema, "actions"), space), (width,)
+    )
+    if (stuck := ~masks.any(axis=1)).any():
+        raise table.error(columns[0], int(stuck.argmax()), "the masks allow no action. Allow at least one.")
+    return masks

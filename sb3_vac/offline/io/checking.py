@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+from sb3_vac.inputs.arrays import RowError
 from sb3_vac.offline.data import inference
-from sb3_vac.offline.data.arrays import RowError
 from sb3_vac.offline.data.fields import Draft, Unchecked
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.schema import Schema

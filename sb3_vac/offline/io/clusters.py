@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import fdtrc
 
-from sb3_vac.offline.data.arrays import refuse_rows
+from sb3_vac.inputs.arrays import refuse_rows
 from sb3_vac.offline.data.fields import Draft, Unchecked
 
 _LEAST_CLUSTERS = 5  # fewer are a feature of the cases, or envs side by side, and no sample of anything

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_vac.inputs.arrays import RowError, as_numbers
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.offline.data import inference
-from sb3_vac.offline.data.arrays import RowError, as_numbers
 from sb3_vac.offline.data.blanks import count_blanks, with_fill
-from sb3_vac.offline.data.fields import NAMES, Request, Unchecked, usual_names
+from sb3_vac.offline.data.fields import NAMES, ReadRequest, Unchecked, usual_names
 from sb3_vac.offline.data.schema import (
     Variable,
     check_labels_fit,
@@ -22,7 +22,7 @@ from sb3_vac.offline.data.schema import (
     make_schema,
     variables_of,
 )
-from sb3_vac.offline.data.source import Source
+from sb3_vac.offline.data.transitions import Source
 from sb3_vac.offline.io.names import (
     SEVERAL,
     as_list,
@@ -45,7 +45,7 @@ _BLANK_REWARD = (
 )
 
 
-def open_table(data: Any, request: Request, **options: Any) -> Table:
+def open_table(data: Any, request: ReadRequest, **options: Any) -> Table:
     """:param options: `read_table`'s"""
     known = variables_of(request.schema, "observations") + variables_of(request.schema, "actions")
     named, categories = request.settled, request.categories
@@ -60,7 +60,7 @@ def open_table(data: Any, request: Request, **options: Any) -> Table:
     return table
 
 
-def from_table(table: Table, request: Request) -> Unchecked:
+def from_table(table: Table, request: ReadRequest) -> Unchecked:
     chosen, categories, schema = request.chosen, request.categories, request.schema
     used = assign_columns(table, chosen, schema)
     labelled = {table.require(name) for name in categories}
@@ -283,8 +283,7 @@ def _note_totals(table: Table, column: str) -> None:
         if found.any():
             table.notes.append(
                 f"{ids.iloc[found.argmax()]!r} ({table.where(found.argmax())}) was read as an episode's id. "
-                "If it "
-                "heads totals, remove them."
+                "If it heads totals, remove them."
             )
 
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from sb3_vac.inputs.arrays import refuse_rows, take
 from sb3_vac.inputs.spaces import arrays
-from sb3_vac.offline.data.arrays import refuse_rows, take
 from sb3_vac.offline.data.fields import Draft, Unchecked
 from sb3_vac.offline.data.masks import check_masks
 

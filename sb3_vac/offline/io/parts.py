@@ -7,11 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from sb3_vac.inputs.labels import natural_order
-from sb3_vac.inputs.spaces import flatten_space
-from sb3_vac.inputs.spaces.actions import action_rows, flat_actions, is_nested
-from sb3_vac.offline.data import inference
-from sb3_vac.offline.data.arrays import (
+from sb3_vac.inputs.arrays import (
     Observations,
     as_numbers,
     read_actions,
@@ -20,11 +16,15 @@ from sb3_vac.offline.data.arrays import (
     read_observations,
     refuse_rows,
 )
+from sb3_vac.inputs.labels import natural_order
+from sb3_vac.inputs.spaces import flatten_space
+from sb3_vac.inputs.spaces.actions import action_rows, flat_actions, is_nested
+from sb3_vac.offline.data import inference
 from sb3_vac.offline.data.fields import Columns, Unchecked
 from sb3_vac.offline.data.masks import action_sizes
 from sb3_vac.offline.data.recoding import number_actions, widened
 from sb3_vac.offline.data.schema import Schema, make_schema
-from sb3_vac.offline.data.source import Source
+from sb3_vac.offline.data.transitions import Source
 from sb3_vac.tables.cells import to_label
 
 

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.checks import check_choice
-from sb3_vac.inputs.extras import import_extra
+from sb3_vac.inputs.checks import check_choice, import_extra
 from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.inputs.spaces.actions import flat_actions
-from sb3_vac.offline.data.fields import NAMES, Request, Unchecked, usual_names
+from sb3_vac.offline.data.fields import NAMES, ReadRequest, Unchecked, usual_names
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.recoding import recode
 from sb3_vac.offline.data.schema import Schema, variables_of
@@ -132,7 +131,7 @@ def read_log(
     elif isinstance(data, Mapping) and _is_table(data, chosen, as_list(categories), schema):
         data = _as_frame(data)
     is_table = isinstance(data, os.PathLike) or is_frame(data)
-    request = Request(chosen, as_list(categories), observation_space, action_space, schema)
+    request = ReadRequest(chosen, as_list(categories), observation_space, action_space, schema)
     log = check_log(_with_choices(_open(data, request, layout, max_bytes), request, last_rows), schema)
     log.source.name = log.source.name if path is None else str(path)
     lacks_masks = log.action_masks is None and chosen.get("action_masks") is not False
@@ -162,7 +161,7 @@ def _spaces_and_schema(
     return flat, flat_actions(action_space), getattr(like, "log_schema", None)
 
 
-def _with_choices(found: Unchecked, request: Request, last_rows: str | None) -> Unchecked:
+def _with_choices(found: Unchecked, request: ReadRequest, last_rows: str | None) -> Unchecked:
     """`found` with what the user chose, now or for the model's own log. A new schema records `last_rows`."""
     settled, schema, flagged = request.settled, found.schema, found.columns.keys() & _ENDS
     single_steps = settled.get("episode_id") is False and not flagged
@@ -191,10 +190,11 @@ def _for_spaces(
         return log
     observation_space = log.observation_space if observation_space is None else observation_space
     action_space = log.action_space if action_space is None else action_space
+    assert observation_space is not None and action_space is not None
     return replace(log, **recode(log, observation_space, action_space, schema))
 
 
-def _open(data: Any, request: Request, layout: dict[str, str], max_bytes: int) -> Unchecked:
+def _open(data: Any, request: ReadRequest, layout: dict[str, str], max_bytes: int) -> Unchecked:
     if isinstance(data, os.PathLike) or is_frame(data):
         return from_table(open_table(data, request, max_bytes=max_bytes, **layout), request)
     for option in [*layout, *(["categories"] if request.categories else [])]:
@@ -204,8 +204,11 @@ def _open(data: Any, request: Request, layout: dict[str, str], max_bytes: int) -
         found = replace(from_arrays(parts, {}), breaks=~data.continues)
     else:
         found = from_arrays(data, request.chosen)
-    given = {"observation_space": request.observation_space, "action_space": request.action_space}
-    return replace(found, schema=request.schema, **{name: s for name, s in given.items() if s is not None})
+    if request.observation_space is not None:
+        found = replace(found, observation_space=request.observation_space)
+    if request.action_space is not None:
+        found = replace(found, action_space=request.action_space)
+    return replace(found, schema=request.schema)
 
 
 def _is_table(

@@ -16,13 +16,13 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
-from sb3_vac.inputs.extras import import_extra
+from sb3_vac.inputs.arrays import ROUNDING, refuse_rows
+from sb3_vac.inputs.checks import import_extra
 from sb3_vac.inputs.npz import read_npz
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.inputs.spaces.actions import flat_actions
-from sb3_vac.offline.data.arrays import ROUNDING, refuse_rows
 from sb3_vac.offline.data.fields import FALLBACKS, NAMES, Columns, Unchecked
-from sb3_vac.offline.data.source import Source
+from sb3_vac.offline.data.transitions import Source
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.lookahead import UNUSABLE
 from sb3_vac.tables import limits, plain
@@ -218,10 +218,10 @@ def _rows_in_order(buffer: ReplayBuffer) -> tuple[np.ndarray, np.ndarray, np.nda
 def _from_buffer(buffer: ReplayBuffer) -> tuple[Columns, np.ndarray]:
     steps, envs, breaks = _rows_in_order(buffer)
 
-    def take(stored: Any, ahead: int = 0) -> Any:
+    def take(stored: Any, offset: int = 0) -> Any:
         if isinstance(stored, Mapping):
             return {key: take(part) for key, part in stored.items()}
-        return stored[(steps + ahead) % buffer.buffer_size, envs]
+        return stored[(steps + offset) % buffer.buffer_size, envs]
 
     shares_storage = buffer.optimize_memory_usage
     columns = {
@@ -281,8 +281,7 @@ def _from_minari(dataset: Any) -> tuple[Columns, np.ndarray]:
             if wrong := _lengths(getattr(episode, name)) - {needed}:
                 raise ValueError(
                     f"Episode {episode.id} of the Minari dataset has {steps} rewards, so it needs {needed} "
-                    f"{name}, "
-                    f"but has {wrong.pop()}. Repair it, or leave it out with `filter_episodes`."
+                    f"{name}, but has {wrong.pop()}. Repair it, or leave it out with `filter_episodes`."
                 )
 
     def join(parts: list[Any], rows: slice = slice(None)) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sb3_vac.inputs.labels import natural_order, plain
 from sb3_vac.offline.data.schema import Variable, match_labels, show_labels, unknown_label
-from sb3_vac.offline.data.source import Cells
+from sb3_vac.offline.data.transitions import Cells
 from sb3_vac.tables import Table
 from sb3_vac.tables.cells import is_missing, is_number
 

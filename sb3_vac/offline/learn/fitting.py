@@ -11,7 +11,7 @@ from sb3_vac.common.envs import SpacesOnlyEnv
 from sb3_vac.inputs.checks import check_integer, check_number
 from sb3_vac.offline.data.provenance import remember
 from sb3_vac.offline.io.reading import read_log
-from sb3_vac.offline.learn.plans import Plan, Trainer, is_published
+from sb3_vac.offline.learn.plans import Trainer, TrainingPlan, is_published
 from sb3_vac.offline.learn.selection import choose_plan, n_step_options
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
@@ -69,7 +69,7 @@ def learn_offline(
     if weight is None and gradient_steps:
         plan = choose_plan(trainer, gradient_steps)
     else:
-        plan = Plan(gradient_steps, n_step_options(model, log)[0], weight or 0.0)
+        plan = TrainingPlan(gradient_steps, n_step_options(model, log)[0], weight or 0.0)
     if gradient_steps:
         model.episodes_seen = remember(model.episodes_seen, log)
     if log.action_masks is not None:

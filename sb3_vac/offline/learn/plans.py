@@ -1,6 +1,9 @@
 """One run of training on a log: of the model itself, or of a copy that is to be judged."""
 
 import math
+import time
+import warnings
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
 from copy import deepcopy
@@ -12,16 +15,19 @@ import torch as th
 from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.type_aliases import MaybeCallback
+from stable_baselines3.common.utils import configure_logger
+from tqdm.auto import tqdm
 
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
+from sb3_vac.common.envs import SpacesOnlyEnv
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.learn.conservatism import LOGIT_GAP, restrict_table
-from sb3_vac.offline.learn.loop import loop_on_buffer
 from sb3_vac.offline.learn.units import Units, output_layer, working_in
-from sb3_vac.offline.models.inputs import as_stored
+from sb3_vac.offline.models.features import as_stored
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
-from sb3_vac.replay.stored import Rows
+from sb3_vac.replay.buffer import BFFReplayBuffer
+from sb3_vac.replay.storage import Rows
 from sb3_vac.settings.defaults import ON_LOGS, column_of
 from sb3_vac.settings.schedules import Falling
 
@@ -30,7 +36,7 @@ _LARGE_LOG = {"table": 32_000, "network": 64_000, "box": math.inf}
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrainingPlan:
     """What `learn_offline` has to decide."""
 
     steps: int
@@ -79,7 +85,7 @@ class Trainer:
 
     def train(
         self,
-        plan: Plan,
+        plan: TrainingPlan,
         steps: int,
         callback: MaybeCallback = None,
         log_interval: int | None = None,
@@ -119,7 +125,7 @@ class Trainer:
             finally:
                 model._conservatism, model._updater, model._offline = 0.0, None, False
 
-    def try_out(self, plan: Plan, rows: np.ndarray) -> ActorCriticAlgorithm:
+    def try_out(self, plan: TrainingPlan, rows: np.ndarray) -> ActorCriticAlgorithm:
         """A silent copy of the model, trained on some of the log's rows."""
         model = self.model
         shared = model.env, model.get_vec_normalize_env()
@@ -167,3 +173,62 @@ def _fix_actor(policy: VACPolicy, logits: np.ndarray) -> None:
     elif (layer := output_layer(policy.actor)) is not None:
         layer.weight.zero_()
         layer.bias.copy_(fixed)
+
+
+def loop_on_buffer(
+    model: Any,
+    buffer: BFFReplayBuffer,
+    gradient_steps: int,
+    callback: MaybeCallback,
+    log_interval: int | None,
+    tb_log_name: str,
+    reset_num_timesteps: bool,
+    progress_bar: bool,
+) -> None:
+    """Callbacks and schedules work as in `learn()`."""
+    # Where no callback needs each step, one `train()` takes several. Schedules still move in 100 steps.
+    together = 1 if callback else min(max(gradient_steps // 100, 1), 50)
+    model._start_run(gradient_steps, reset_num_timesteps)
+    if reset_num_timesteps:
+        model.num_timesteps = 0
+    model._num_timesteps_at_start, model.start_time = model.num_timesteps, time.time_ns()
+    total_timesteps = model._total_timesteps = model.num_timesteps + gradient_steps
+    if model.ep_info_buffer is None:
+        model.ep_info_buffer, model.ep_success_buffer = (
+            deque(maxlen=model._stats_window_size) for _ in range(2)
+        )
+    if not model._custom_logger:
+        model._logger = configure_logger(
+            model.verbose, model.tensorboard_log, tb_log_name, reset_num_timesteps
+        )
+
+    own_env, own_buffer = model.env, model.replay_buffer
+    if own_env is None:  # SB3's callbacks expect one
+        model.env = model._wrap_env(SpacesOnlyEnv(model.observation_space, model.action_space))
+    model.replay_buffer = buffer
+    try:
+        with warnings.catch_warnings():
+            if own_env is None:
+                warnings.filterwarnings("ignore", "Training and eval env are not of the same type")
+            callback = model._init_callback(callback)
+        callback.on_training_start({"self": model, "total_timesteps": total_timesteps}, globals())
+        with tqdm(total=gradient_steps, disable=not progress_bar or None, unit="update") as bar:
+            step = 0
+            while step < gradient_steps:
+                count = min(together, gradient_steps - step)
+                if log_interval is not None:
+                    count = min(count, log_interval - step % log_interval)
+                model._update_current_progress_remaining(model.num_timesteps, total_timesteps)
+                model._note_run_progress()
+                model.train(count, model.batch_size)
+                model.num_timesteps += count
+                step += count
+                bar.update(count)
+                if not callback.on_step():
+                    break
+                if log_interval is not None and (step % log_interval == 0 or step == gradient_steps):
+                    model.logger.record("train/conservatism", model._conservatism)
+                    model.dump_logs()
+        callback.on_training_end()
+    finally:
+        model.env, model.replay_buffer = own_env, own_buffer

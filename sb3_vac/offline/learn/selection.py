@@ -11,7 +11,7 @@ from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.inputs.spaces import is_countable
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.learn.conservatism import CLONING, can_restrict, choose_weight
-from sb3_vac.offline.learn.plans import Plan, Trainer, can_fix_actor
+from sb3_vac.offline.learn.plans import Trainer, TrainingPlan, can_fix_actor
 from sb3_vac.offline.models.counts import States
 from sb3_vac.offline.models.policies import Decisions
 from sb3_vac.offline.ope.evaluator import Evaluator
@@ -28,7 +28,7 @@ _MOST_FIXED_ACTIONS = 50
 _CLEAR_LEAD = 1.5  # standard errors
 
 
-def choose_plan(trainer: Trainer, most_steps: int) -> Plan:
+def choose_plan(trainer: Trainer, most_steps: int) -> TrainingPlan:
     """The first of the candidates that none clearly beats on episodes that are set aside."""
     plans = candidates(trainer, most_steps)
     if most_steps < _LEAST_STEPS or not _can_spare_episodes(trainer):
@@ -47,7 +47,7 @@ def choose_plan(trainer: Trainer, most_steps: int) -> Plan:
     return plan
 
 
-def candidates(trainer: Trainer, most_steps: int) -> list[Plan]:
+def candidates(trainer: Trainer, most_steps: int) -> list[TrainingPlan]:
     """The default, then a shorter and a longer run, behaviour cloning, other n-step returns, less caution.
 
     The lengths follow the log, so a larger budget never trains a network on until it fits the noise.
@@ -57,16 +57,16 @@ def candidates(trainer: Trainer, most_steps: int) -> list[Plan]:
     short = round(horizon * max(_LEAST_STEPS, 2 * len(log) / trainer.batch_size))
     n_steps, *other_n_steps = n_step_options(model, log)
     if can_restrict(model):
-        default = Plan(3 * short, n_steps, strictness=1.0)
+        default = TrainingPlan(3 * short, n_steps, strictness=1.0)
         bolder = replace(default, strictness=0.25)
     else:
-        default = Plan(3 * short, n_steps, choose_weight(model, log, horizon))
+        default = TrainingPlan(3 * short, n_steps, choose_weight(model, log, horizon))
         bolder = replace(default, conservatism=default.conservatism / 10)
     plans = [
         default,
         replace(default, steps=short),
         replace(default, steps=9 * short),
-        Plan(short, n_steps, CLONING),
+        TrainingPlan(short, n_steps, CLONING),
         *(replace(default, n_steps=n) for n in other_n_steps),
         bolder,
     ]
@@ -102,7 +102,7 @@ def _can_spare_episodes(trainer: Trainer) -> bool:
     )
 
 
-class Outcome(NamedTuple):
+class Trial(NamedTuple):
     """How a candidate did on the episodes that were set aside."""
 
     episodes: np.ndarray  # a score for each
@@ -127,11 +127,11 @@ class Trials:
         self._units = np.concatenate([units[rows & log.starts] for rows in self._set_aside])
         self.episodes = len(self._units)
 
-    def outcome(self, plan: Plan) -> Outcome:
+    def outcome(self, plan: TrainingPlan) -> Trial:
         models = (self._trainer.try_out(plan, ~rows) for rows in self._set_aside)
         return self._join([self._evaluator.scores(model) for model in models])
 
-    def lead(self, rival: Outcome, holder: Outcome) -> float:
+    def lead(self, rival: Trial, holder: Trial) -> float:
         """How far `rival` is ahead, in standard errors. What the log does not support is far behind."""
         if rival.unsupported > holder.unsupported:
             return -math.inf
@@ -143,7 +143,7 @@ class Trials:
         error = math.sqrt(errors @ errors + rival.error**2 + holder.error**2)
         return float(gains.mean()) / max(error, 1e-6 * self._trainer.units.spread)
 
-    def best_fixed_action(self) -> tuple[tuple[float, ...], Outcome] | None:
+    def best_fixed_action(self) -> tuple[tuple[float, ...], Trial] | None:
         """A lower bound on each action's value, and the outcome of giving everyone the highest.
 
         None where no such policy is on offer. A trained model is never reduced to one.
@@ -174,10 +174,10 @@ class Trials:
         chosen = [scores[int(bounds(~rows).argmax())] for rows in self._set_aside]
         return tuple(bounds(slice(None)).tolist()), self._join(chosen)
 
-    def _join(self, folds: list[Scores]) -> Outcome:
+    def _join(self, folds: list[Scores]) -> Trial:
         unsupported = float(np.mean([0.0 if own.reliable else max(own.unsupported, 0.01) for own in folds]))
         error = float(np.mean([own.margin for own in folds])) / 1.96
         if not self._single:
-            return Outcome(folds[0].episodes, error, unsupported)
+            return Trial(folds[0].episodes, error, unsupported)
         parts = [own.episodes[rows] for own, rows in zip(folds, self._set_aside, strict=True)]
-        return Outcome(np.concatenate(parts), error, unsupported)
+        return Trial(np.concatenate(parts), error, unsupported)

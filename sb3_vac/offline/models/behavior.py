@@ -208,9 +208,8 @@ class BoxBehavior:
         targets = taken[:, 0] if taken.shape[1] == 1 else taken
         self.means = regress(x, targets, folds, seed).predict(x).reshape(taken.shape)
         left, self.follows_a_rule = taken - self.means, np.zeros(taken.shape[1], bool)
-        for i in range(
-            min(taken.shape[1], _MOST_BOOSTED)
-        ):  # chance would leave nothing for more trees to find
+        # Chance would leave nothing for more trees to find.
+        for i in range(min(taken.shape[1], _MOST_BOOSTED)):
             self.means[:, i] += boost(np.column_stack([x, self.means[:, i]]), left[:, i], folds, seed)
             self.follows_a_rule[i] = np.var(taken[:, i] - self.means[:, i]) < _RULE * np.var(left[:, i])
         sizes = np.abs(taken - self.means)

@@ -1,17 +1,23 @@
-"""A log's observations and actions as the matrices that models are fitted to."""
+"""A log's observations and actions as a model's networks see them, and as matrices to fit models to."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import torch as th
 from gymnasium import spaces
 from scipy import sparse
 
+from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.inputs.spaces import CATEGORICAL, Categories, Observations, arrays, map_observations, parts_of
 from sb3_vac.inputs.spaces.actions import MixedSpace
 from sb3_vac.offline.data.log import Log
 
 _MAX_WIDTH = 256
 _MAX_PROJECTED = 2**15  # entries of one part of an observation
-_BLOCK = 1024
 _MOMENT_ROWS = 20_000
+
+_BLOCK = 1024
 
 
 class Features:
@@ -88,3 +94,25 @@ def with_time(x: np.ndarray, log: Log) -> np.ndarray:
     """`x` with a column for when each row's episode began, if that differs."""
     began = log.start_times()
     return x if began is None else np.column_stack([x, (began - 0.5) * 12**0.5]).astype(np.float32)
+
+
+def in_blocks(
+    model: ActorCriticAlgorithm, observations: Observations, function: Callable[[Any, slice], Any]
+) -> np.ndarray:
+    """Join `function(tensors, rows)` over blocks of rows, normalised as by the model's `VecNormalize`."""
+    model.policy.set_training_mode(False)
+    normalizer, results = model.get_vec_normalize_env(), []
+    for first in range(0, len(arrays(observations)[0]), _BLOCK):
+        rows = slice(first, first + _BLOCK)
+        block = map_observations(lambda part, rows=rows: part[rows], observations)
+        block = block if normalizer is None else normalizer.normalize_obs(block)
+        tensors = map_observations(lambda part: th.tensor(part, device=model.device), block)
+        with th.no_grad():
+            results.append(th.as_tensor(function(tensors, rows)).cpu().numpy())
+    return np.concatenate(results)
+
+
+def as_stored(model: ActorCriticAlgorithm, actions: np.ndarray) -> np.ndarray:
+    """Logged actions as a replay buffer holds them: a Box's are scaled to [-1, 1]."""
+    space = model.policy.actions
+    return actions.astype(np.int64) if space.discrete else space.to_stored(space.from_env(actions))

@@ -8,19 +8,19 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 
+from sb3_vac.inputs.arrays import RowError, read_actions
 from sb3_vac.inputs.spaces import CATEGORICAL, Observations, map_observations, parts_of
 from sb3_vac.inputs.spaces.actions import action_rows, is_nested
-from sb3_vac.offline.data.arrays import RowError, read_actions
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.schema import (
     Variable,
     choice_names,
+    label_actions,
     match_labels,
     only_amounts,
     show_labels,
     variables_of,
 )
-from sb3_vac.offline.io.frames import label_actions
 from sb3_vac.offline.io.reading import read_log
 from sb3_vac.policies.actions import CategoricalActions
 

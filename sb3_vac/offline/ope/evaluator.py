@@ -12,10 +12,17 @@ from sb3_vac.inputs.spaces.actions import MixedSpace
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.models.features import action_features
 from sb3_vac.offline.models.policies import Decisions, as_policy
-from sb3_vac.offline.ope import support, tabular
+from sb3_vac.offline.ope import support
 from sb3_vac.offline.ope.doubly_robust import Ratios, followed_episodes, kernel_ratios
 from sb3_vac.offline.ope.estimate import Estimate
-from sb3_vac.offline.ope.fitted_q import Problem, ValueFit, fit_values, with_departures
+from sb3_vac.offline.ope.fitted_q import (
+    Problem,
+    ValueFit,
+    fit_values,
+    logged_rest,
+    tabular_scores,
+    with_departures,
+)
 from sb3_vac.offline.ope.horizon import cut_rows, possible_returns, steps
 from sb3_vac.offline.ope.nuisance import WRONG_PROPENSITIES, NuisanceModels
 from sb3_vac.offline.ope.scores import Scores, effective_size
@@ -113,7 +120,7 @@ class Evaluator:
         margin, rest = 0.0, self.gamma * self._discounts * cut_rows(log) / count
         if rest.any():
             if models.states is not None:
-                values, residuals, shares = tabular.logged_rest(log, models.states, rest, self.gamma)
+                values, residuals, shares = logged_rest(log, models.states, rest, self.gamma)
                 total = rest @ values
             else:
                 problem = Problem(models.x, models.x, models.next_x, np.ones(len(log)), (0 * rest, rest))
@@ -185,7 +192,7 @@ class Evaluator:
         logged = models.propensities if drawn else models.logged_propensities
         relevance = agrees / (1.0 if logged is None else logged)
         if models.states is not None and not decisions.stateful:
-            direct = tabular.tabular_scores(log, models.states, relevance, self.gamma, self._seed)
+            direct = tabular_scores(log, models.states, relevance, self.gamma, self._seed)
         else:
             fit = self._fit_q(decisions, relevance)
             escaping = self._escaping(models.next_x, agrees)

@@ -52,12 +52,12 @@ class NuisanceModels:
     def next_x(self) -> np.ndarray:
         return self._with_step(self._features(self._log.next_observations), 1)
 
-    def _with_step(self, x: np.ndarray, ahead: int) -> np.ndarray:
+    def _with_step(self, x: np.ndarray, offset: int) -> np.ndarray:
         """Where episodes end at a fixed step, values depend on the step, which the policy need not see."""
         x = with_time(x, self._log)
         if (length := deadline(self._log)) is None:
             return x
-        step = steps(self._log) + ahead
+        step = steps(self._log) + offset
         return np.column_stack([x, 4 * step / length - 2, step == length - 1]).astype(np.float32)
 
     def with_actions(self, x: np.ndarray, actions: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ CURVES = {
 }
 
 
-class Interval(NamedTuple):
+class NamedInterval(NamedTuple):
     name: str
     colour: str
     span: tuple[float, float, float] | None
@@ -50,7 +50,7 @@ def _svg(figure: Figure) -> str:
     return text.getvalue()
 
 
-def _shown_range(intervals: Sequence[Interval]) -> tuple[float, float]:
+def _shown_range(intervals: Sequence[NamedInterval]) -> tuple[float, float]:
     """A fixed action's bar may be so long that the others become dots. It then ends in an arrow."""
     spans = [span for *_, span in intervals if span]
     needed = [end for _, colour, span in intervals if span and colour != FIXED for end in span]
@@ -59,7 +59,7 @@ def _shown_range(intervals: Sequence[Interval]) -> tuple[float, float]:
     return min(needed) - room, max(needed) + room
 
 
-def interval_chart(intervals: Sequence[Interval], reference: float, unit: str) -> str:
+def interval_chart(intervals: Sequence[NamedInterval], reference: float, unit: str) -> str:
     """A row for each interval, from the top, and a line at `reference`."""
     with mpl.rc_context(_STYLE):
         figure = Figure(figsize=(9, 0.8 + 0.28 * len(intervals)), layout="constrained")

@@ -11,9 +11,8 @@ from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.summary import facts, printable
 from sb3_vac.offline.ope.estimate import Estimate
 from sb3_vac.offline.report import charts
-from sb3_vac.offline.report.departures import BOX_TOLERANCE, Departures, commonest
+from sb3_vac.offline.report.departures import BOX_TOLERANCE, Departures, Fixed, commonest, fixed_verdict
 from sb3_vac.offline.report.explanation import Branches, Leaf, explain
-from sb3_vac.offline.report.fixed import Fixed, fixed_verdict
 from sb3_vac.offline.report.wording import (
     case_name,
     decimals,
@@ -92,10 +91,10 @@ class Report:
 
         logged = estimate.logged_low, estimate.logged, estimate.logged_high
         rows = [
-            charts.Interval("as logged", charts.BEHAVIOR, logged),
-            charts.Interval("new policy", charts.NEW, span(estimate)),
+            charts.NamedInterval("as logged", charts.BEHAVIOR, logged),
+            charts.NamedInterval("new policy", charts.NEW, span(estimate)),
             *(
-                charts.Interval(printable(f"always {f.name}"), charts.FIXED, span(f.estimate))
+                charts.NamedInterval(printable(f"always {f.name}"), charts.FIXED, span(f.estimate))
                 for f in self.fixed
             ),
         ]

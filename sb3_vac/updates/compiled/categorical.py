@@ -11,7 +11,10 @@ import numpy as np
 from sb3_vac.kernels.jit import Bytes, Call, Doubles, Floats, Ints, Step
 from sb3_vac.kernels.mlp import Inputs, MlpPlanner
 from sb3_vac.policies.actions import CategoricalActions
-from sb3_vac.updates.coefficients import (
+from sb3_vac.updates.compiled.feed import Feed, take
+from sb3_vac.updates.compiled.networks import NetworkUpdater, make_inputs
+from sb3_vac.updates.compiled.residuals import Residuals, mix_critics
+from sb3_vac.updates.minibatch import (
     BETA,
     CONSERVATISM,
     ENT_COEF,
@@ -19,9 +22,6 @@ from sb3_vac.updates.coefficients import (
     CoefficientArray,
     Coefficients,
 )
-from sb3_vac.updates.compiled.feed import Feed, take
-from sb3_vac.updates.compiled.networks import NetworkUpdater, make_inputs
-from sb3_vac.updates.compiled.residuals import Residuals, mix_critics
 
 # Smaller probabilities count as 0, which keeps denormal numbers out of the matrix products.
 _LOG_NEGLIGIBLE = -40.0

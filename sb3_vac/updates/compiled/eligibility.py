@@ -13,7 +13,7 @@ from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.composite import MixedActions
 from sb3_vac.policies.encoding import ONE_HOT, Lookup
 from sb3_vac.policies.layers import Head, Network
-from sb3_vac.policies.tabular import Table
+from sb3_vac.policies.tabular import StateTable
 from sb3_vac.policies.watching import module_hooks, optimizer_hooks, weight_hooks
 from sb3_vac.updates.compiled.categorical import CategoricalUpdater
 from sb3_vac.updates.compiled.feed import CompiledUpdater
@@ -27,7 +27,7 @@ _UPDATERS: dict[type, Callable[[MlpPolicy], CompiledUpdater]] = {
     GaussianActions: GaussianUpdater,
     MixedActions: MixedUpdater,
 }
-_CONTAINERS = (Network, Table, Lookup, FlattenExtractor, CombinedExtractor, nn.ModuleDict, nn.Sequential)
+_CONTAINERS = (Network, StateTable, Lookup, FlattenExtractor, CombinedExtractor, nn.ModuleDict, nn.Sequential)
 _OPTIMIZER_OPTIONS = ("amsgrad", "maximize", "momentum", "differentiable")
 # What autograd calls on a policy, and the kernels go around.
 _BYPASSED = ("critic_features", "actor_features", "extract_features")
@@ -84,7 +84,7 @@ def _head_obstacle(head: Head) -> str | None:
 
 
 def _optimizer_obstacle(head: Head) -> str | None:
-    optimizer, is_table = head.optimizer, isinstance(head, Table)
+    optimizer, is_table = head.optimizer, isinstance(head, StateTable)
     classes = (th.optim.SGD,) if is_table else (th.optim.Adam, th.optim.AdamW)
     if type(optimizer) not in classes or len(optimizer.param_groups) != 1:
         return f"the optimizer is not a plain {' or '.join(kind.__name__ for kind in classes)}"

@@ -9,7 +9,7 @@ from sb3_vac.inputs.spaces import Observations
 from sb3_vac.kernels.jit import STRIDED, Bytes, Call, Floats, Ints, Step
 from sb3_vac.kernels.plans import Plan, PlanQueue
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.coefficients import NOT_FINITE, Coefficients
+from sb3_vac.updates.minibatch import NOT_FINITE, Coefficients
 
 if TYPE_CHECKING:
     from sb3_vac.updates.compiled.residuals import Residuals

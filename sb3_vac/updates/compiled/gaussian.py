@@ -10,10 +10,10 @@ from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step, aligned
 from sb3_vac.kernels.layers import add_scaled
 from sb3_vac.kernels.mlp import Inputs, MlpPlanner
 from sb3_vac.policies.actions import LOG_STD_MAX, LOG_STD_MIN, SMOOTH_MIDDLE, SMOOTH_RANGE
-from sb3_vac.updates.coefficients import CONSERVATISM, ENT_COEF, PULL_TO_DATA, REWARD_SCALE, CoefficientArray
 from sb3_vac.updates.compiled.feed import Feed, take
 from sb3_vac.updates.compiled.networks import NetworkUpdater, make_inputs
 from sb3_vac.updates.compiled.residuals import mix_critics
+from sb3_vac.updates.minibatch import CONSERVATISM, ENT_COEF, PULL_TO_DATA, REWARD_SCALE, CoefficientArray
 
 _CONSTANT = math.log(2 * math.pi) / 2 + 2 * math.log(2)
 _HALF, _ONE, _TWO = map(np.float32, (0.5, 1, 2))

@@ -3,16 +3,16 @@
 import numpy as np
 
 from sb3_vac.kernels.jit import Call, aligned
-from sb3_vac.updates.coefficients import (
+from sb3_vac.updates.compiled.categorical import plain_gradients, softmax
+from sb3_vac.updates.compiled.feed import Feed, take
+from sb3_vac.updates.compiled.gaussian import GaussianUpdater
+from sb3_vac.updates.minibatch import (
     CONSERVATISM,
     ENT_COEF,
     NAT_AS_DISTANCE,
     PULL_TO_DATA,
     REWARD_SCALE,
 )
-from sb3_vac.updates.compiled.categorical import plain_gradients, softmax
-from sb3_vac.updates.compiled.feed import Feed, take
-from sb3_vac.updates.compiled.gaussian import GaussianUpdater
 
 
 class MixedUpdater(GaussianUpdater):

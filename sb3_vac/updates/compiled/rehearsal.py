@@ -10,9 +10,9 @@ from sb3_vac.inputs.spaces import Observations, map_observations, parts_of
 from sb3_vac.inputs.spaces.actions import bounds
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.experience import BufferReader
-from sb3_vac.replay.stored import Rows
-from sb3_vac.updates.coefficients import Coefficients
+from sb3_vac.replay.storage import Rows
 from sb3_vac.updates.compiled.eligibility import compiled_updater
+from sb3_vac.updates.minibatch import Coefficients
 
 _REHEARSED: set[str] = set()
 _MOST_ENTRIES = 1_000_000  # of a policy. A larger one is slow to copy, and takes long over any update.

@@ -9,7 +9,8 @@ import numpy as np
 
 from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step
 from sb3_vac.objective import WEIGHT_CAP
-from sb3_vac.updates.coefficients import (
+from sb3_vac.updates.compiled.feed import Feed
+from sb3_vac.updates.minibatch import (
     BETA,
     ENTROPY,
     MODE,
@@ -25,7 +26,6 @@ from sb3_vac.updates.coefficients import (
     CoefficientArray,
     Coefficients,
 )
-from sb3_vac.updates.compiled.feed import Feed
 
 _CLIP, _FLIP, _UNWEIGHTED = 1, 2, 3
 

@@ -9,10 +9,10 @@ from sb3_vac.kernels.adam import is_not_finite
 from sb3_vac.kernels.jit import Call, Doubles, Floats, Ints, Step
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.replay.batch import Batch
-from sb3_vac.updates.coefficients import PHI, CoefficientArray
 from sb3_vac.updates.compiled.categorical import CategoricalGradients
 from sb3_vac.updates.compiled.feed import CompiledUpdater, Feed, take
 from sb3_vac.updates.compiled.residuals import Residuals
+from sb3_vac.updates.minibatch import PHI, CoefficientArray
 
 
 class TableUpdater(CompiledUpdater):

@@ -8,7 +8,7 @@ import torch
 
 from sb3_vac.experiments.compare import training
 from sb3_vac.experiments.compare.building import make_model, make_venv
-from sb3_vac.experiments.compare.evaluation import episode_returns, first_episode_seed
+from sb3_vac.experiments.compare.training import episode_returns, first_episode_seed
 from sb3_vac.finite import FiniteMDP, solve_exact
 from tests.experiments.compare.support import make_run, planned
 from tests.helpers import MaskedEnv

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from sb3_vac import cli
-from sb3_vac.experiments.paper import folder, plots, running
+from sb3_vac.experiments.paper import folder, page, running
 from sb3_vac.experiments.paper.figures import FIGURES
 
 
@@ -73,7 +73,7 @@ def test_all_figures_and_failed_claims_are_shown(reproduce, tmp_path, capsys):
 
 
 def test_a_logarithmic_panel_is_drawn(reproduce, tmp_path, monkeypatch):
-    monkeypatch.setattr(folder, "draw", plots.draw)
+    monkeypatch.setattr(folder, "draw", page.draw)
     assert reproduce("--figure 8 --runs 1") == 0
     with Image.open(tmp_path / "figure8.png") as picture:
         assert len(picture.getcolors()) > 20

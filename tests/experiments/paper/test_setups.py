@@ -5,12 +5,12 @@ import pytest
 
 from sb3_vac.experiments.paper.figures import FIGURES
 from sb3_vac.experiments.paper.running import simulate
-from sb3_vac.experiments.paper.tasks import Task, distance, load
+from sb3_vac.experiments.paper.tasks import PaperTask, distance, load
 
 
 @pytest.mark.parametrize(
     ("task", "mean"),
-    [(Task((55,)), 14.671606), (Task((55,), 0.5), 14.631005), (Task((7, 7), 0.1), 35.100767)],
+    [(PaperTask((55,)), 14.671606), (PaperTask((55,), 0.5), 14.631005), (PaperTask((7, 7), 0.1), 35.100767)],
 )
 def test_measures(task, mean):
     model = load(task)

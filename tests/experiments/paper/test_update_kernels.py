@@ -6,7 +6,7 @@ from scipy.special import softmax
 from stable_baselines3.common.logger import Logger
 
 from sb3_vac import NPG, VAC
-from sb3_vac.experiments.paper.tasks import GAMMA, Task, load
+from sb3_vac.experiments.paper.tasks import GAMMA, PaperTask, load
 from sb3_vac.experiments.paper.update_kernels import NEGATIVE_WEIGHTS, run_model_based, run_npg, run_vac
 from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES, next_batch, start_walk
 from sb3_vac.finite import solve_vac
@@ -48,10 +48,10 @@ def paper_model(task, window, q, logits, build=VAC.paper, **settings):
 @pytest.mark.parametrize(
     ("task", "rule", "ent_coef"),
     [
-        (Task((9,)), "same", 0.1),
-        (Task((9,), 1), "bff", 0.1),
-        (Task((9,), 1), "bff_matched", 0.1),
-        (Task((3, 4), 0.5), "bff", 0.0),
+        (PaperTask((9,)), "same", 0.1),
+        (PaperTask((9,), 1), "bff", 0.1),
+        (PaperTask((9,), 1), "bff_matched", 0.1),
+        (PaperTask((3, 4), 0.5), "bff", 0.0),
     ],
 )
 def test_a_step_equals_vac_papers(task, rule, ent_coef, mode):
@@ -81,7 +81,7 @@ def test_a_step_equals_vac_papers(task, rule, ent_coef, mode):
 
 
 def test_the_modes_differ_on_those_batches():
-    task, results = Task((9,)), []
+    task, results = PaperTask((9,)), []
     for weight in NEGATIVE_WEIGHTS.values():
         rates = np.array([0.3]), np.array([0.5])
         results.append(
@@ -91,7 +91,7 @@ def test_the_modes_differ_on_those_batches():
 
 
 def test_marks_only_choose_which_policies_are_returned():
-    task, rates = Task((9,), 1), np.linspace(0.3, 0.1, 6)
+    task, rates = PaperTask((9,), 1), np.linspace(0.3, 0.1, 6)
     every, some = (
         run_vac(*tables(task), load(task).torus, walk(task), 1, GAMMA, 7.0, 0.1, -1.0, rates, rates, marks)
         for marks in (np.arange(7), np.array([2, 6]))
@@ -101,7 +101,7 @@ def test_marks_only_choose_which_policies_are_returned():
 
 @pytest.mark.parametrize(("slack", "settled"), [(1.01, True), (0.99, False)])
 def test_npg_descends_the_residual_and_moves_the_policy_once_the_critic_settles(slack, settled):
-    task, ent_coef, rate = Task((9,)), 0.1, 0.05
+    task, ent_coef, rate = PaperTask((9,)), 0.1, 0.05
     torus, window, (q, logits) = load(task).torus, walk(task), tables(task)
     next_batch(torus, window, 0)
     s, a, after = (x[:BATCH].astype(int) for x in (window.states, window.actions, window.states[1:]))
@@ -122,7 +122,7 @@ def test_npg_descends_the_residual_and_moves_the_policy_once_the_critic_settles(
 @pytest.mark.parametrize(("tolerance", "settled"), [(1e3, True), (1e-6, False)])
 @pytest.mark.parametrize(
     ("task", "rule", "ent_coef"),
-    [(Task((9,)), "same", 0.1), (Task((9,), 1), "bff", 0.1), (Task((3, 4), 0.5), "bff", 0.0)],
+    [(PaperTask((9,)), "same", 0.1), (PaperTask((9,), 1), "bff", 0.1), (PaperTask((3, 4), 0.5), "bff", 0.0)],
 )
 def test_a_step_equals_the_npg_classes(task, rule, ent_coef, tolerance, settled):
     window, (q, logits) = walk(task), tables(task)
@@ -157,7 +157,7 @@ def test_a_step_equals_the_npg_classes(task, rule, ent_coef, tolerance, settled)
 @pytest.mark.parametrize("mode", NEGATIVE_WEIGHTS)
 @pytest.mark.parametrize("ent_coef", [0.0, 0.1])
 def test_model_based_steps_equal_solve_vacs(mode, ent_coef):
-    model, (q, logits) = load(Task((9,))), tables(Task((9,)))
+    model, (q, logits) = load(PaperTask((9,))), tables(PaperTask((9,)))
     values = q[:, 0].copy()
     expected = solve_vac(
         model.mdp,

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sb3_vac.experiments.paper.tasks import Task, load
+from sb3_vac.experiments.paper.tasks import PaperTask, load
 from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES, next_batch, start_walk
 
-TASKS = [Task((5,), 1), Task((55,), 2), Task((3, 4), 0.7)]
+TASKS = [PaperTask((5,), 1), PaperTask((55,), 2), PaperTask((3, 4), 0.7)]
 
 
 def trajectory(task, rule, batches=4, size=50, seed=0):
@@ -38,7 +38,7 @@ def test_every_rule_sees_the_same_trajectory_and_seeds_differ():
     assert (trajectory(TASKS[1], "same", seed=1)[:3] != first).any()
 
 
-@pytest.mark.parametrize("task", [*TASKS, Task((7, 7), 0.1), Task((5,))])
+@pytest.mark.parametrize("task", [*TASKS, PaperTask((7, 7), 0.1), PaperTask((5,))])
 def test_alias_tables_hold_the_model(task):
     model = load(task)
     kept = model.torus.cutoffs / 2**32
