@@ -5,27 +5,13 @@ from collections.abc import Callable
 import matplotlib.pyplot as plt
 import numpy as np
 import torch as th
-from plant import Heaters, controller
+from plant import Heaters, controller, play
 from stable_baselines3 import SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sb3_vac import VAC
 
 STEPS, GAMMA = 10_000, 0.9
-NAMES = ("observations", "actions", "rewards", "next_observations", "terminations", "truncations")
-
-
-def play(policy: Callable[[np.ndarray], np.ndarray], episodes: int, seed: int) -> dict[str, np.ndarray]:
-    """A log of `policy` on the plant."""
-    plant, rows = Heaters(), []
-    for episode in range(episodes):
-        observation, done = plant.reset(seed=seed + episode)[0], False
-        while not done:
-            action = policy(observation)
-            following, reward, terminated, truncated, _ = plant.step(action)
-            rows.append((observation, action, reward, following, terminated, truncated))
-            observation, done = following, terminated or truncated
-    return {name: np.array(column) for name, column in zip(NAMES, zip(*rows, strict=True), strict=True)}
 
 
 def score(policy: Callable[[np.ndarray], np.ndarray]) -> float:

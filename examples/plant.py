@@ -1,9 +1,12 @@
 """An example plant: two coupled heaters with set points to follow, and the loop that runs them today."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+
+NAMES = ("observations", "actions", "rewards", "next_observations", "terminations", "truncations")
 from gymnasium import spaces
 
 # Each zone loses heat to the room, and passes some to the other.
@@ -42,3 +45,16 @@ class Heaters(gym.Env):
 def controller(observations: np.ndarray, gain: float = 0.03) -> np.ndarray:
     """A proportional loop. Its gain is low, so it is slow and leaves an error."""
     return np.clip(0.2 + gain * (observations[..., 2:] - observations[..., :2]), 0, 1).astype(np.float32)
+
+
+def play(policy: Callable[[np.ndarray], np.ndarray], episodes: int, seed: int) -> dict[str, np.ndarray]:
+    """A log of `policy` on the plant."""
+    plant, rows = Heaters(), []
+    for episode in range(episodes):
+        observation, done = plant.reset(seed=seed + episode)[0], False
+        while not done:
+            action = policy(observation)
+            following, reward, terminated, truncated, _ = plant.step(action)
+            rows.append((observation, action, reward, following, terminated, truncated))
+            observation, done = following, terminated or truncated
+    return {name: np.array(column) for name, column in zip(NAMES, zip(*rows, strict=True), strict=True)}

@@ -17,7 +17,7 @@ from sb3_vac.experiments.compare.plots import as_svg, draw_intervals
 from sb3_vac.experiments.compare.statistics import Interval, bootstrap, mean_over_tasks
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md", ROOT / "docs" / "fine-tuning.md"]
+PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ("results", "fine-tuning", "speed"))]
 Run = dict[str, Any]
 Runs = dict[tuple[str, str], list[Run]]
 
@@ -377,6 +377,10 @@ def tables() -> dict[str, str]:
         "tuned": _table(
             "Task, steps, threshold | Algorithm | Final return | Steps to threshold",
             [row for name in COMPARISONS for row in _comparison(name)],
+        ),
+        "speed": _table(
+            "Against | VAC | Yardstick | Ratio",
+            [[*case.values()] for case in read(ROOT / "results" / "speed.jsonl")],
         ),
         "fine_tuning": _table(
             "Task | Random | Start | Deepest fall of each seed | End | From scratch", _fine_tuning()

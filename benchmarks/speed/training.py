@@ -1,11 +1,13 @@
 """VAC's speed beside SB3, SBX and RLtools, as ratios within one run."""
 
 import argparse
+import json
 import math
 import platform
 import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
+from pathlib import Path
 
 import torch as th
 
@@ -21,6 +23,7 @@ def main(argv: Sequence[str]) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed.training", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(CASES), metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--repeats", type=int, default=7, help="turns for each side (default: 7)")
+    parser.add_argument("--record", type=Path, help="a file to which each case adds a line")
     args = parser.parse_args(argv)
     if args.repeats < 1:
         parser.error("--repeats must be at least 1")
@@ -33,7 +36,7 @@ def main(argv: Sequence[str]) -> int:
     status = 0
     for name in (name for name in args.only or CASES if name not in lacking):
         try:
-            show(_row(CASES[name], args.repeats))
+            show(_row(CASES[name], args.repeats, args.record))
         except ChildProcessError as error:  # the other cases need not suffer
             print(f"{parser.prog}: error: {name}: {error}", file=sys.stderr)
             status = 1
@@ -42,7 +45,7 @@ def main(argv: Sequence[str]) -> int:
     return status
 
 
-def _row(case: Case, repeats: int) -> str:
+def _row(case: Case, repeats: int, record: Path | None) -> str:
     with on_cores(case.cores):
         repeats = min(repeats, 3) if case.fresh else repeats
         ours, theirs, ratios = take_turns(*case.build(), repeats, warm_up=not case.fresh)
@@ -53,6 +56,15 @@ def _row(case: Case, repeats: int) -> str:
         return f"{seconds:.3g} s" if case.fresh or case.whole_runs else f"{seconds * 1e6:.0f} µs"
 
     verdicts = [f"{x:.2f}× the speed" if case.speedup else f"{1 / x:.2f}× the time" for x in ratios]
+    if record:
+        line = {
+            "case": case.title,
+            "vac": time(ours.cpu),
+            "yardstick": time(theirs.cpu),
+            "ratio": verdicts[0],
+        }
+        with record.open("a", encoding="utf-8") as file:
+            print(json.dumps(line, ensure_ascii=False), file=file)
     return f"| {' | '.join([case.title, time(ours.cpu), time(theirs.cpu), *verdicts])} |"
 
 

@@ -4,13 +4,14 @@ from types import EllipsisType
 
 import numpy as np
 from gymnasium import spaces
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import ArrayLike, DTypeLike
 from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
 
 Index = int | slice | np.ndarray | EllipsisType
 
 
-class Frames:
+class Frames(NDArrayOperatorsMixin):
     """Stands in for a (buffer_size, n_envs, *image) array of uint8, and is indexed by its first two axes.
 
     Each channel of an image is one `bytes` object, which all images that show it share: a frame stack repeats
@@ -34,7 +35,15 @@ class Frames:
         return len(self._frames)
 
     def __getitem__(self, index: Index | tuple[Index, Index]) -> np.ndarray:
-        return self._images(self._frames[index])
+        images = self._images(self._frames[index])
+        images.flags.writeable = False  # it is a copy, so a change would be lost
+        return images
+
+    def __getattr__(self, name: str) -> object:
+        """An array's other attributes, which take the memory of all the images."""
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return getattr(self[...], name)
 
     def __setitem__(self, index: Index | tuple[Index, Index], images: ArrayLike) -> None:
         shape = self._frames[index].shape
@@ -50,7 +59,7 @@ class Frames:
         self._recent.update(written)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[...], dtype)
+        return np.asarray(self._images(self._frames), dtype)
 
     def at_slots(self, slots: np.ndarray) -> np.ndarray:
         return self._images(self._frames.reshape(-1, self._frames.shape[2])[slots])

@@ -214,7 +214,7 @@ def test_single_decisions_with_many_labels(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["fit", "log.csv"], "by setting --observations. Its columns are `patient`"),
+        (["fit", "log.csv"], "(On the command line: --observations.)"),
         (["fit", "absent.csv"], "There is no file"),
         (["fit", "log.csv", "--report", "log.csv"], "would be overwritten"),
         (["fit", "log.csv", "-o", "log.csv/model"], "cannot be written"),

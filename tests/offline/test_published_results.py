@@ -3,7 +3,7 @@
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks.offline.learning import read_runs, tables
+from benchmarks.offline.learning import LONGER, read_runs, tables
 
 ROOT = Path(__file__).parents[2]
 RUNS = read_runs(ROOT / "results" / "offline.jsonl")
@@ -20,4 +20,5 @@ def test_all_learners_on_a_log_have_the_same_three_seeds_and_vac_has_the_peers_u
     for run in RUNS:
         seeds[run["log"], run["learner"], run.get("updates")].append(run["seed"])
     for (log, _, updates), own in seeds.items():
-        assert len(set(own)) == 3 and sorted(own) == sorted(seeds[log, "VAC", updates or 5000])
+        assert len(set(own)) == (1 if updates == LONGER else 3)
+        assert sorted(own) == sorted(seeds[log, "VAC", updates or 5000])

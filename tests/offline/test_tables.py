@@ -429,3 +429,18 @@ def test_what_is_no_table_is_called_by_its_name(tmp_path):
     for source, words in ((tmp_path, "is a folder"), (tmp_path / "log.dta", "Stata"), (lazy, "compute")):
         with pytest.raises((ValueError, OSError), match=words):
             read_log(source, **COLUMNS)
+
+
+def test_an_unused_extension_column_of_a_parquet_file_is_no_obstacle(tmp_path):
+    import pyarrow
+    import pyarrow.parquet
+
+    tensors = pyarrow.FixedShapeTensorArray.from_numpy_ndarray(np.zeros((4, 2, 2)))
+    columns = {"obs_0": [0.5, 1, 2, 3], "action": [0, 1, 0, 1], "reward": [1, 2, 3, 4], "details": tensors}
+    pyarrow.parquet.write_table(pyarrow.table(columns), tmp_path / "log.parquet")
+    assert read_log(tmp_path / "log.parquet", episode_id=False, verbose=False).rewards.tolist() == [
+        1,
+        2,
+        3,
+        4,
+    ]

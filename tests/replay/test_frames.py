@@ -76,4 +76,7 @@ def test_images_and_their_n_step_successors_come_back_unchanged(shape, in_dict):
     assert buffer.observation_space == space
     assert np.array_equal(views(batch.observations), given[:8])
     assert np.array_equal(views(batch.next_observations), given[3:11])
+    with pytest.raises(ValueError, match="read-only"):
+        views(buffer.observations)[0][0] = 0
+    assert views(buffer.observations).reshape(20, -1).sum() == given[:11].sum()
     assert np.array_equal(np.asarray(views(buffer.observations))[:11, 0], given[:11])

@@ -193,3 +193,9 @@ def test_a_model_built_from_spaces_takes_an_env_with_other_bounds(tmp_path):
     ):
         with pytest.raises(ValueError, match="do not match"):
             model.set_env(env)
+
+
+def test_vec_normalize_around_tuple_observations_is_refused_with_a_remedy():
+    envs = DummyVecEnv([lambda: RandomEnv(spaces.Tuple((spaces.Discrete(3), spaces.Box(0, 1, (2,)))))])
+    with pytest.raises(ValueError, match="FlattenObservation"):
+        VAC("MlpPolicy", VecNormalize(envs, norm_obs=False))

@@ -15,7 +15,7 @@ from sb3_vac.zoo.configs import OWN_ALGOS
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # Of the commands and experiments, only these have a say in a run's result.
-_TRAINING = ("building.py", "evaluation.py", "training.py")
+_TRAINING = ("building.py", "training.py")
 
 
 def _digest(sources: Mapping[str, bytes]) -> str:

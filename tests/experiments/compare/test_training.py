@@ -8,7 +8,7 @@ import torch
 
 from sb3_vac.experiments.compare import training
 from sb3_vac.experiments.compare.building import make_model, make_venv
-from sb3_vac.experiments.compare.training import episode_returns, first_episode_seed
+from sb3_vac.experiments.compare.training import first_episode_seed
 from sb3_vac.finite import FiniteMDP, solve_exact
 from tests.experiments.compare.support import make_run, planned
 from tests.helpers import MaskedEnv
@@ -87,11 +87,11 @@ def test_a_long_rollout_does_not_stretch_the_budget(models):
 
 
 def test_the_clocks_leave_out_evaluation(monkeypatch):
-    now = [0.0]
+    now, play = [0.0], training.play_episodes
 
     def slow_evaluation(*args):
         now[0] += 1000
-        return episode_returns(*args)
+        return play(*args)
 
     monkeypatch.setattr(training, "play_episodes", slow_evaluation)
     for clock in ("perf_counter", "process_time"):
