@@ -5,10 +5,9 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-
-NAMES = ("observations", "actions", "rewards", "next_observations", "terminations", "truncations")
 from gymnasium import spaces
 
+NAMES = ("observations", "actions", "rewards", "next_observations", "terminations", "truncations")
 # Each zone loses heat to the room, and passes some to the other.
 DRIFT = np.array([[0.95, 0.03], [0.03, 0.95]])
 

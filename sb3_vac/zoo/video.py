@@ -67,10 +67,11 @@ def _filmed_env(
         if "render" not in str(error):
             raise
         raise ValueError(_CANNOT_DRAW.format(env_id)) from error
-    if env.render_mode != "rgb_array" or "rgb_array" not in env.metadata.get("render_modes", ()):
+    metadata = env.get_attr("metadata", 0)[0]  # a wrapper around the VecEnv makes up its own
+    if env.render_mode != "rgb_array" or "rgb_array" not in metadata.get("render_modes", ()):
         env.close()
         raise ValueError(_CANNOT_DRAW.format(env_id))
-    rate = env.get_attr("metadata", 0)[0].get("render_fps") or _FRAMES_A_SECOND
+    rate = metadata.get("render_fps") or _FRAMES_A_SECOND
     write = _gif if path.suffix.lower() == ".gif" else _ffmpeg
     return _Filmed(env, stack.enter_context(write(stack.enter_context(replacing(path)), rate)))
 

@@ -218,7 +218,8 @@ def test_joint_actions_see_what_a_sum_cannot():
         return (action[0] == action[1]) == (case > 0)
 
     env, cases = Once(spaces.MultiDiscrete([2, 2]), matching), np.float32([[-0.7], [0.7]])
-    model = VAC("MlpPolicy", env, policy_kwargs=SMALL | JOINT, learning_rate=0.01, seed=0).learn(1500)
+    model = VAC("MlpPolicy", env, policy_kwargs=SMALL | JOINT, learning_rate=0.01, behavior="uniform", seed=0)
+    model.learn(1500)
     for action in product(range(2), repeat=2):
         truth = [float(matching(case, action)) for case in cases[:, 0]]
         assert model.q_values(cases, [action] * 2) == pytest.approx(truth, abs=0.3)

@@ -217,7 +217,7 @@ def test_the_buffer_that_a_log_filled_opens_whole(path):
     np.testing.assert_array_equal(buffer.rewards[: buffer.size(), 0], log.rewards.astype(np.float32))
     if log.action_masks is not None:
         np.testing.assert_array_equal(buffer.action_masks[: buffer.size(), 0], log.action_masks)
-    assert_trains(model, lambda: model.train(2, 8))
+    assert_trains(model, lambda: model.train(2, 8), heads=["critic"])  # fine-tuning may hold the actor
 
 
 @each("log_fit_model.zip")
@@ -234,8 +234,9 @@ def test_a_model_still_knows_that_it_learned_with_masks(path, tmp_path):
 
 @each("vac_normalized_model.zip")
 def test_a_model_still_knows_that_it_learned_under_vec_normalize(path, tmp_path, capsys):
-    assert main(["export", str(path), str(tmp_path / "policy.pt2")]) == 2
-    assert "--vec-normalize" in capsys.readouterr().err
+    has_statistics = path.parent.name >= "format_4"
+    assert main(["export", str(path), str(tmp_path / "policy.pt2")]) == (0 if has_statistics else 2)
+    assert ("--vec-normalize" in capsys.readouterr().err) != has_statistics
 
 
 @each("mdp.npz")

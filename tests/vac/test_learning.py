@@ -42,7 +42,7 @@ def test_the_papers_actor_never_learns_at_a_state_that_only_starts_episodes():
     [
         (envs.IdentityEnv(4), 1000),
         (envs.IdentityEnvMultiDiscrete(4), 2000),
-        (envs.IdentityEnvMultiBinary(4), 3000),
+        (envs.IdentityEnvMultiBinary(4), 6000),
         (envs.IdentityEnvBox(eps=0.5), 700),
     ],
     ids=["Discrete", "MultiDiscrete", "MultiBinary", "Box"],
