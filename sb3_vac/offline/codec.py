@@ -21,6 +21,7 @@ from sb3_vac.offline.data.schema import (
     variables_of,
 )
 from sb3_vac.offline.io import cases
+from sb3_vac.offline.io.columns import NO_MASKS
 from sb3_vac.offline.io.variables import read_variable
 from sb3_vac.tables import Table, is_frame, read_table
 
@@ -77,10 +78,7 @@ class TableCodec:
         if own is not None:
             masks = own if masks is None else own & self._policy.actions.check_masks(masks, len(table))
         elif masks is None and mask_columns is None and self._model.learned_with_masks:
-            raise ValueError(
-                "The model learned with action masks, and this table has no mask columns. Add them, or set "
-                "`action_masks`: to their names, or to False if every action is allowed."
-            )
+            raise ValueError(NO_MASKS)
         return Query(observations, masks)
 
     def _read_masks(self, masks: Any) -> np.ndarray | None:

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from sb3_vac import VAC
 from sb3_vac.common.envs import SpacesOnlyEnv
 from sb3_vac.offline import read_log
-from tests.helpers import randomize
+from tests.helpers import MaskedEnv, randomize
 
 BOX = spaces.Box(-1, 1, (2,))
 SMALL = {"buffer_size": 1000, "seed": 0}
@@ -154,3 +154,11 @@ def test_array_actions_with_gaps_stay_the_users_numbers(tmp_path):
     assert read_log(read_log(later), BOX, spaces.Discrete(501)).actions.ravel().tolist() == [500, 250]
     model.export(tmp_path / "policy.pt2")
     assert th.export.load(tmp_path / "policy.pt2").module()(th.zeros(2, 2)).tolist() == [250, 250]
+
+
+def test_a_log_without_masks_is_refused_for_a_model_that_needs_them():
+    frame = pandas.DataFrame({"obs_0": [0.5, 1.5], "action": [0, 1], "reward": [1, 2], "terminated": [1, 1]})
+    model = VAC("MlpPolicy", MaskedEnv(spaces.Box(0, 2, (1,)), spaces.Discrete(2)), **SMALL)
+    with pytest.raises(ValueError, match="no mask columns"):
+        read_log(frame, like=model)
+    assert len(read_log(frame, like=model, action_masks=False, verbose=False)) == 2

@@ -38,7 +38,8 @@ from sb3_vac.tables.margins import drop_margins
 
 _MOST_ONE_HOT = 1000
 NO_MASKS = (
-    "The model learned with action masks, but this table has no mask columns, so every action is allowed."
+    "The model learned with action masks, and this table has no mask columns. Add them, or set "
+    "`action_masks`: to their names, or to False if every action is allowed."
 )
 _BLANK_REWARD = (
     "the cell is empty. Write 0 if nothing was earned; if the outcome is unknown, remove the whole episode"

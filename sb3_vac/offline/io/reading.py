@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -136,8 +135,7 @@ def read_log(
     log.source.name = log.source.name if path is None else str(path)
     lacks_masks = log.action_masks is None and chosen.get("action_masks") is not False
     if is_table and lacks_masks and getattr(like, "learned_with_masks", False):
-        log.source.notes.append(NO_MASKS)
-        warnings.warn(NO_MASKS, stacklevel=2)
+        raise ValueError(NO_MASKS)
     inferred = is_table or observation_space is None or action_space is None
     if verbose or (verbose is None and (inferred or log.source.notes)):
         print_summary(log)
