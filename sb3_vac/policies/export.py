@@ -32,7 +32,8 @@ SUFFIXES = (".onnx", ".pt2", ".h")
 
 
 def _torch_dtype(space: spaces.Space) -> th.dtype:
-    return th.from_numpy(np.zeros(1, space.dtype)).dtype
+    # By name: torch 2.8 cannot export a graph with a tensor that was made only for its dtype.
+    return getattr(th, np.dtype(space.dtype).name)
 
 
 def _float_dtype(space: spaces.Space) -> th.dtype:

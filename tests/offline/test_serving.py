@@ -157,6 +157,7 @@ def test_array_actions_with_gaps_stay_the_users_numbers(tmp_path):
 
 
 def test_a_log_without_masks_is_refused_for_a_model_that_needs_them():
+    pandas = pytest.importorskip("pandas")
     frame = pandas.DataFrame({"obs_0": [0.5, 1.5], "action": [0, 1], "reward": [1, 2], "terminated": [1, 1]})
     model = VAC("MlpPolicy", MaskedEnv(spaces.Box(0, 2, (1,)), spaces.Discrete(2)), **SMALL)
     with pytest.raises(ValueError, match="no mask columns"):
