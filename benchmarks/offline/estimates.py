@@ -66,7 +66,7 @@ def table(runs: list[Run]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", metavar="KIND", help="as the table names them")
-    parser.add_argument("--seeds", nargs=2, type=int, default=(400, 430), metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(500, 530), metavar=("FIRST", "END"))
     parser.add_argument("--output", type=Path, help=f"for the runs; the published ones are {RESULTS.name}")
     args = parser.parse_args()
     runs = measure(args.only, range(*args.seeds))

@@ -92,6 +92,9 @@ class _Random:
         self._space = space
         space.seed(0)
 
+    def get_vec_normalize_env(self) -> None:
+        return None
+
     def predict(self, observations: np.ndarray, *_: Any, **__: Any) -> tuple[np.ndarray, None]:
         return np.array([self._space.sample() for _ in observations]), None
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.offline import business_logs as kinds
+from benchmarks.offline.business_logs import subscriptions
 from sb3_vac import VAC
 from sb3_vac.offline import estimate_value, read_log
 
@@ -113,3 +114,9 @@ def test_training_episodes_are_left_out():
     model = VAC.from_log("MlpPolicy", train, **SMALL).learn_offline(train, 20, conservatism=0)
     estimate = estimate_value(model, log)
     assert estimate.value == estimate_value(model, test).value and "480" in " ".join(estimate.notes)
+
+
+def test_survivors_who_were_cut_off_do_not_raise_the_behaviour_policys_value():
+    cases = [subscriptions(seed) for seed in range(4)]
+    errors = [estimate_value(1, case.log, gamma=0.95).logged - case[4] for case in cases]
+    assert abs(np.mean(errors)) < 0.13

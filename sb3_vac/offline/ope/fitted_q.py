@@ -126,9 +126,10 @@ def _visit_ratios(
     chances = np.concatenate(problem.shares)
     ratios, starts = np.ones(len(log)), np.append(now, following)
     for _, own in splits(folds):  # or the rows of lucky survivors would raise their own weight
-        others = weights.copy()
-        others[own] *= 1e-3
-        visits = Chain(log, states, gamma, others).visits(starts, chances / chances.sum())
+        counted = np.ones(len(log))
+        counted[own] = 1e-3
+        others, origins = weights * counted, chances * np.tile(counted, 2)
+        visits = Chain(log, states, gamma, others).visits(starts, origins / origins.sum())
         shares = (states.total(others) + others.mean()) / others.sum()
         ratios[own] = (visits / visits.sum() / shares)[logged[own]]
     return ratios
