@@ -343,7 +343,7 @@ def _fine_tuning() -> list[list[Any]]:
 def tables() -> dict[str, str]:
     runs, published = _runs(), _published()
     hard = [task for tasks in SUITES.values() for task in tasks]
-    return {
+    made = {
         "headline": _table(
             "Tasks | VAC, with its defaults | SAC | SimbaV2 | The best single method", _headline(runs)
         ),
@@ -386,6 +386,7 @@ def tables() -> dict[str, str]:
             "Task | Random | Start | Deepest fall of each seed | End | From scratch", _fine_tuning()
         ),
     }
+    return {name: table for name, table in made.items() if table.count("\n") > 2}  # those that have runs
 
 
 def picture() -> str:
