@@ -370,7 +370,14 @@ def tables() -> dict[str, str]:
         "departures": _table(
             "Departure | Why | Off with | Task | With | Without",
             [
-                [name, why, how, task, _each(runs[task, "defaults"][:3]), _each(runs[task, variant]) or "not run"]
+                [
+                    name,
+                    why,
+                    how,
+                    task,
+                    _each(runs[task, "defaults"][:3]),
+                    _each(runs[task, variant]) or "not run",
+                ]
                 for name, why, how, variant, task in DEPARTURES
             ],
         ),

@@ -115,7 +115,7 @@ class Storage(ReplayBuffer):
             if isinstance(part, spaces.Box) and is_image_space(part):
                 recent: dict[bytes, bytes] = {}
                 for name in ("observations", "next_observations"):
-                    frames = Frames((self.buffer_size, self.n_envs), part, recent)
+                    frames = Frames((self.buffer_size, self.n_envs), part, recent)  # type: ignore[abstract]
                     setattr(self, name, frames if key is None else getattr(self, name) | {key: frames})
 
     @property
