@@ -5,9 +5,11 @@ from collections.abc import Callable
 import matplotlib.pyplot as plt
 import numpy as np
 import torch as th
+from gymnasium import spaces
 from plant import Heaters, controller, play
 from stable_baselines3 import SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from sb3_vac import VAC
 
@@ -30,9 +32,24 @@ def learn_and_watch(model: BaseAlgorithm) -> dict[int, float]:
     return curve
 
 
+class Standardised(FlattenExtractor):
+    """Scales observations by the log's moments, as VAC does by itself. SAC cannot clone the raw ones."""
+
+    def __init__(self, space: spaces.Space, observations: np.ndarray) -> None:
+        super().__init__(space)
+        self.mean, self.std = th.tensor(observations.mean(axis=0)), th.tensor(observations.std(axis=0))
+
+    def forward(self, observations: th.Tensor) -> th.Tensor:
+        return (observations - self.mean) / self.std
+
+
 def cloned_sac(log: dict[str, np.ndarray]) -> SAC:
     """SB3's SAC with the log in its buffer, an actor that imitates it, and no random warm-up."""
-    sac = SAC("MlpPolicy", Heaters(), gamma=GAMMA, learning_starts=0, seed=0)
+    scaling = {
+        "features_extractor_class": Standardised,
+        "features_extractor_kwargs": {"observations": log["observations"]},
+    }
+    sac = SAC("MlpPolicy", Heaters(), gamma=GAMMA, learning_starts=0, policy_kwargs=scaling, seed=0)
     scaled = sac.policy.scale_action(log["actions"])
     for i, action in enumerate(scaled):
         row = log["observations"][i], log["next_observations"][i], action, log["rewards"][i]

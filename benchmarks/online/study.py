@@ -60,7 +60,7 @@ def main(description: str | None, study: Study) -> None:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--only", nargs="+", choices=list(study), default=[], help="the tasks to run")
     parser.add_argument("--variants", nargs="+", help="(default: all)")
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(200, 205)))
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(400, 403)))
     parser.add_argument("--set", type=ast.literal_eval, default={}, help="more settings, as a Python dict")
     parser.add_argument("--record", type=Path, help="a file of runs to add to; those in it are not run again")
     args = parser.parse_args()
