@@ -17,9 +17,10 @@ from sb3_vac.cli.text import show
 from sb3_vac.experiments.compare.errors import CompareError
 from sb3_vac.experiments.compare.planning import Request
 from sb3_vac.experiments.compare.records import Run, load_any_code, write_atomically
-from sb3_vac.experiments.compare.report import SETTINGS_FILE, caveats
+from sb3_vac.experiments.compare.report import SETTINGS_FILE, caveats, write_suite_report
 from sb3_vac.experiments.compare.running import compare
 from sb3_vac.experiments.compare.sheets import summary_table
+from sb3_vac.experiments.compare.suite import Aggregate, scale_of
 from sb3_vac.experiments.compare.summary import Comparison, Entrant, run_scores, summarise
 from sb3_vac.tables import write_csv
 
@@ -27,7 +28,10 @@ ROOT = Path(__file__).resolve().parents[1]
 COMMON = "--seeds 5 --first-seed 100 --clock cpu"
 BASELINES = ("dqn", "qrdqn_compiled", "ppo", "sac")
 
-_DISCRETE = "vac discrete_sac dqn qrdqn_compiled=benchmarks.fast_qrdqn.FastQRDQN@results/qrdqn.yml ppo"
+_VAC = "vac=vac@defaults"
+_DISCRETE = (
+    f"{_VAC} discrete_sac npg dqn qrdqn_compiled=benchmarks.fast_qrdqn.FastQRDQN@results/qrdqn.yml ppo"
+)
 _FINITE = "vac discrete_sac npg dqn=dqn@results/dqn_finite.yml"
 _PENDULUM = "--env Pendulum-v1 --eval-freq 1000 --final-episodes 100 --threshold -200"
 # name: the flags of `sb3-vac compare`, beside COMMON
@@ -36,9 +40,18 @@ COMPARISONS = {
     "acrobot": f"--env Acrobot-v1 --steps 100000 --algos {_DISCRETE}",
     "lunarlander": f"--env LunarLander-v3 --steps 100000 --algos {_DISCRETE}",
     "mountaincar": f"--env MountainCar-v0 --steps 120000 --eval-freq 5000 --algos {_DISCRETE}",
-    "pendulum": f"{_PENDULUM} --steps 20000 --algos vac sac",
+    "pendulum": f"{_PENDULUM} --steps 20000 --algos {_VAC} sac ppo",
+    "mountaincar-continuous": f"--env MountainCarContinuous-v0 --steps 20000 --algos {_VAC} sac ppo",
+    "inverted-pendulum": (
+        f"--env InvertedPendulum-v5 --steps 10000 --algos {_VAC} sac=sac@defaults ppo=ppo@results/ppo.yml"
+    ),
     "circle": f"--env vac/Circle-v0 --env-kwargs n=55 sigma=0.5 --gamma 0.9 --steps 50000 --algos {_FINITE}",
     "grid": f"--env vac/Grid-v0 --gamma 0.9 --steps 50000 --algos {_FINITE}",
+}
+# Each gets one report, which opens with the aggregate over its comparisons.
+SUITES = {
+    "discrete": ("cartpole", "acrobot", "lunarlander", "mountaincar"),
+    "box": ("pendulum", "mountaincar-continuous", "inverted-pendulum"),
 }
 
 
@@ -100,6 +113,15 @@ def update(name: str, keep: list[str], flags: list[str], work: Path, results: Pa
     return comparison
 
 
+def publish_suite(comparisons: list[Comparison], folder: Path, target: Path) -> None:
+    """Keep the report of several comparisons, and its aggregate."""
+    comparisons[0].command = "python -m benchmarks.update_results"
+    write_suite_report(Aggregate(comparisons, [scale_of(each, None) for each in comparisons]), folder)
+    target.mkdir(exist_ok=True)
+    for name in ("report.html", "aggregate.csv"):
+        shutil.copy(folder / name, target)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(COMPARISONS)} (default: all)")
@@ -114,7 +136,7 @@ def main() -> int:
         parser.error(f"there is no comparison called {', '.join(sorted(unknown))}")
     os.chdir(ROOT)
     flags = ["--report-only"] if args.report_only else ["--jobs", args.jobs] if args.jobs else []
-    failed = False
+    failed, done = False, {}
     for name in args.names or COMPARISONS:
         try:
             comparison = update(name, [*BASELINES, *args.keep], flags, Path("logs/results"), Path("results"))
@@ -124,6 +146,10 @@ def main() -> int:
             continue
         show(f"\n## {name}\n", *as_markdown(comparison), "", *caveats(comparison))
         failed |= any(entrant.failures for entrant in comparison.entrants)
+        done[name] = comparison
+    for suite, names in SUITES.items():
+        if done.keys() >= set(names):
+            publish_suite([done[name] for name in names], Path("logs/results", suite), Path("results", suite))
     return int(failed)
 
 

@@ -49,6 +49,25 @@ Humanoid-v5: *robot
 Ant-v4: *robot
 Humanoid-v4: *robot
 
+# Every Atari game. It needs ale-py and OpenCV, and has the budget and the wrappers of the Zoo's DQN.
+atari:
+  n_timesteps: 10000000
+  policy: CnnPolicy
+  env_wrapper:
+    - stable_baselines3.common.atari_wrappers.AtariWrapper
+  frame_stack: 4
+  learning_rate: lin_1e-4
+
+# MinAtar's ids exist once `minatar.gym.register_envs()` has run: call it in a module for --gym-packages.
+MinAtar/Asterix-v1: &minatar
+  n_timesteps: 200000
+  policy: MlpPolicy
+
+MinAtar/Breakout-v1: *minatar
+MinAtar/Freeway-v1: *minatar
+MinAtar/Seaquest-v1: *minatar
+MinAtar/SpaceInvaders-v1: *minatar
+
 vac/Circle-v0: &table
   n_timesteps: 50000
   policy: TabularPolicy

@@ -104,6 +104,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(TASKS), default=list(TASKS))
     parser.add_argument("--seeds", nargs="+", type=int)
+    parser.add_argument("--longer", action="store_true", help="give every seed ten times the budget too")
     one_of = parser.add_mutually_exclusive_group()
     one_of.add_argument("--set", type=ast.literal_eval, default={}, help="VAC's arguments, as a Python dict")
     one_of.add_argument("--record", type=Path, help="a file of runs, to which the missing ones are added")
@@ -124,7 +125,7 @@ def main() -> None:
         for seed in args.seeds or published_seeds(name):
             for run in other_runs(name, seed, {run["learner"] for run in done()}):
                 add(run)
-            wanted = {UPDATES, *[LONGER] * (seed % 100 == 0)} | {
+            wanted = {UPDATES, *[LONGER] * (args.longer or seed % 100 == 0)} | {
                 run["updates"] for run in done() if run["learner"] in D3RLPY
             }
             for updates in sorted(wanted - {run["updates"] for run in done() if run["learner"] == "VAC"}):

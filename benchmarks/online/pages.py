@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.online.study import read
-from benchmarks.online.tasks import CONTROL, HELD_OUT, ROBOTS, TASKS
+from benchmarks.online.tasks import CONTROL, HELD_OUT, MINATAR, ROBOTS, TASKS
 from benchmarks.scoring import show
 from sb3_vac.experiments.compare.plots import as_svg, draw_intervals
 from sb3_vac.experiments.compare.statistics import Interval, bootstrap, mean_over_tasks
@@ -35,8 +35,6 @@ SMALL = {
     "acrobot": "Acrobot-v1",
     "mountaincar": "MountainCar-v0",
     "lunarlander": "LunarLander-v3; 200 solves it",
-    "breakout": "MinAtar Breakout",
-    "freeway": "MinAtar Freeway",
     "doorkey": "MiniGrid-DoorKey-6x6-v0",
     "inventory": "a shop's stock",
     "stepped-pendulum": "Pendulum with discrete torques",
@@ -364,6 +362,13 @@ def tables() -> dict[str, str]:
                     _seconds(runs[task, "defaults"]),
                 ]
                 for task, name in SMALL.items()
+            ],
+        ),
+        "minatar": _table(
+            "Game | VAC | CPU seconds | DQN | CPU seconds",
+            [
+                [game, *(cell(runs[game, who]) for who in ("defaults", "dqn") for cell in (_each, _seconds))]
+                for game in MINATAR
             ],
         ),
         "objective": _table("Variant | Seeds a task | Mean ratio | Less the defaults'", _objective(runs)),

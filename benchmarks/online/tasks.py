@@ -147,6 +147,7 @@ CONTROL = (
     "walker-run",
 )
 HELD_OUT = ("cartpole-balance_sparse", "finger-turn_easy", "quadruped-run", "reacher-easy", "walker-walk")
+MINATAR = ("asterix", "breakout", "freeway", "seaquest", "space_invaders")
 SMALL_CIRCLE = partial(gym.make, "vac/Circle-v0", n=5)
 HER = {"policy": "MultiInputPolicy", "replay_buffer_class": HerReplayBuffer, "buffer_size": 50_000}
 TASKS = {
@@ -157,8 +158,7 @@ TASKS = {
     "acrobot": plain("Acrobot-v1", 30_000),
     "lunarlander": plain("LunarLander-v3", 150_000, looks=2),
     "mountaincar": plain("MountainCar-v0", 40_000),
-    "breakout": played(partial(minatar, "breakout"), 100_000, looks=2),
-    "freeway": played(partial(minatar, "freeway"), 100_000, episodes=5, looks=2),
+    **{game: played(partial(minatar, game), 200_000, looks=1) for game in MINATAR},
     "doorkey": played(partial(minigrid, "MiniGrid-DoorKey-6x6-v0"), 50_000, looks=2),
     "inventory": played(Inventory, 30_000, episodes=100, looks=2),
     "stepped-pendulum": played(lambda: Stepped(gym.make("Pendulum-v1")), 15_000, episodes=100, looks=2),

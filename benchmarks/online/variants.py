@@ -5,7 +5,11 @@ from typing import Any
 
 import gymnasium as gym
 import torch as th
+from gymnasium import spaces
+from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import ConvertCallback
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from torch import nn
 
 from sb3_vac import VAC
 from sb3_vac.zoo.configs import load_hyperparams, to_model_kwargs
@@ -43,6 +47,37 @@ class _Endless(VAC):
 
 
 endless = vac(_Endless)
+
+
+class Convolution(BaseFeaturesExtractor):
+    """The first layer of Young and Tian's (2019) network: 16 filters of 3×3."""
+
+    def __init__(self, space: spaces.Box) -> None:
+        super().__init__(space, features_dim=16 * 8 * 8)
+        self.layers = nn.Sequential(nn.Conv2d(space.shape[-1], 16, 3), nn.ReLU(), nn.Flatten())
+
+    def forward(self, observations: th.Tensor) -> th.Tensor:
+        return self.layers(observations.permute(0, 3, 1, 2))
+
+
+def minatar_dqn(env: Maker, settings: dict[str, Any]) -> DQN:
+    """Dopamine's settings for MinAtar, with ε falling over the first half of the run."""
+    networks = {
+        "features_extractor_class": Convolution,
+        "net_arch": [128],
+        "optimizer_kwargs": {"eps": 3.125e-4},
+    }
+    return DQN(
+        env=env(),
+        learning_rate=2.5e-4,
+        buffer_size=100_000,
+        learning_starts=1000,
+        target_update_interval=1000,
+        exploration_fraction=0.5,
+        exploration_final_eps=0.01,
+        policy_kwargs=networks,
+        **settings,
+    )
 
 
 VARIANTS: dict[str, Builder] = {
@@ -85,4 +120,5 @@ VARIANTS: dict[str, Builder] = {
     "paper": vac(VAC.paper),
     "large": large_preset,
     "endless": endless,
+    "dqn": minatar_dqn,
 }

@@ -209,15 +209,16 @@ def attach_memory(buffer: ReplayBuffer | None, memory: Memory | None) -> None:
 def stored_observations(buffer: ReplayBuffer) -> Iterator[Observations]:
     """All that a buffer holds, as the policy sees it."""
     filled = buffer.size() * buffer.n_envs
-    for first in range(0, filled, _BLOCK):  # all images at once may not fit in memory
-        slots = np.arange(first, min(first + _BLOCK, filled))
-        if not all(map(all_finite, arrays(stored := take(buffer.observations, slots)))):
-            raise ValueError(
-                "The replay buffer holds a NaN or infinite observation. Remove it from the data."
-            )
+    # All images at once may not fit in memory.
+    blocks = [np.arange(first, min(first + _BLOCK, filled)) for first in range(0, filled, _BLOCK)]
+    floats = [part for part in arrays(buffer.observations) if part.dtype.kind == "f"]
+    if not all(all_finite(take(part, slots)) for part in floats for slots in blocks):  # before any is used
+        raise ValueError("The replay buffer holds a NaN or infinite observation. Remove it from the data.")
+    for slots in blocks:
         if isinstance(buffer, BFFReplayBuffer) and buffer.history is not None:
-            stored = buffer.followed_history().features(buffer, slots)
-        yield stored
+            yield buffer.followed_history().features(buffer, slots)
+        else:
+            yield take(buffer.observations, slots)
 
 
 def sample_observations(

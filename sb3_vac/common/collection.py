@@ -1,7 +1,7 @@
 """Choosing actions, stepping the envs and storing what follows."""
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -67,7 +67,7 @@ class Collector:
 
     def begin_rollout(self) -> None:
         """Notice changes to the policy's modules. Those to its weights need no notice."""
-        self._actor: Callable[[Observations], np.ndarray] = self._policy.fastest_actor()
+        self._actor = self._policy.fastest_actor(one_row=self.env.num_envs == 1)
 
     def act(
         self, observations: Observations, exploration: Exploration, noise: ActionNoise | None

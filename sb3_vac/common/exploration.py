@@ -3,6 +3,7 @@
 import math
 from bisect import bisect
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -46,7 +47,7 @@ class ColoredNoise:
     Each is a sum of white noise and of two processes that forget in 3 and in 12 steps.
     """
 
-    _KEPT = np.exp(-1 / np.array([3.0, 12.0]))[:, None, None]
+    _KEPT = np.exp(-np.array([[np.inf], [1 / 3], [1 / 12]]))
     _RENEWED = np.sqrt(1 - _KEPT**2)
 
     def __init__(self, shape: tuple[int, int], rng: np.random.Generator) -> None:
@@ -57,11 +58,16 @@ class ColoredNoise:
         """:param slow: the two processes' share of the variance"""
         if not slow:
             return self._rng.standard_normal(self._shape)
-        fresh = self._rng.standard_normal((3, *self._shape))
+        fresh = self._rng.standard_normal((3, math.prod(self._shape)))
         if self._processes is not None:
-            fresh[1:] = self._KEPT * self._processes + self._RENEWED * fresh[1:]
-        self._processes = fresh[1:]
-        return math.sqrt(1 - slow) * fresh[0] + math.sqrt(slow / 2) * (fresh[1] + fresh[2])
+            fresh = self._KEPT * self._processes + self._RENEWED * fresh
+        self._processes = fresh
+        return _mixture(slow).dot(fresh).reshape(self._shape)
+
+
+@lru_cache(maxsize=1)
+def _mixture(slow: float) -> np.ndarray:
+    return np.sqrt([1 - slow, slow / 2, slow / 2])
 
 
 class Explorer:

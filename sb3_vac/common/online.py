@@ -192,6 +192,7 @@ class OnlineAlgorithm(PersistentAlgorithm):
         self._use_what_is_given()
         self._sampler.start_run()
         self._rehearse()
+        self.policy.fastest_actor(one_row=self.n_envs == 1)  # compiled before the env starts, too
         self._start_run(total_timesteps, reset_num_timesteps)
         self._clock.count_in(self._stored_rows(), None)
         started = super()._setup_learn(

@@ -191,3 +191,37 @@ def _clear(
     for i in range(rows):
         for j in range(n):
             target[i * stride + j] = 0
+
+
+@Step
+def linear_row(
+    x: Annotated[Floats, "inputs"],
+    weight: Annotated[Floats, "n * stride"],
+    bias: Annotated[Floats, "n"],
+    y: Annotated[Floats, "n"],
+    inputs: int,
+    stride: int,
+    n: int,
+) -> None:
+    """A linear layer for a single row. A further column of `weight` is the constant input's."""
+    for j in range(n):
+        total = np.float32(CONSTANT_INPUT) * weight[j * stride + inputs] if stride > inputs else _ZERO
+        for k in range(inputs):
+            total += weight[j * stride + k] * x[k]
+        y[j] = total + bias[j]
+
+
+@Step
+def normalize_row(
+    y: Annotated[Floats, "n"], gain: Annotated[Floats, "n"], shift: Annotated[Floats, "n"], n: int
+) -> None:
+    """LayerNorm for a single row, wherever its gain and shift are kept."""
+    total, squares = _ZERO, _ZERO
+    for j in range(n):
+        total += y[j]
+    mean = total / np.float32(n)
+    for j in range(n):
+        squares += (y[j] - mean) * (y[j] - mean)
+    inverse_std = _ONE / np.sqrt(squares / np.float32(n) + _EPS)
+    for j in range(n):
+        y[j] = (y[j] - mean) * inverse_std * gain[j] + shift[j]

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from sb3_vac.inputs.spaces.actions import flat_mask, nest_actions
 from sb3_vac.policies.actions import ActionHead
 from sb3_vac.policies.composite import make_action_head
 from sb3_vac.policies.encoding import Encoder
+from sb3_vac.policies.inference import Actor
 from sb3_vac.policies.layers import Head
 from sb3_vac.policies.memory import Memory
 from sb3_vac.policies.normalization import Normalizer, RewardScales
@@ -112,7 +113,7 @@ class VACPolicy(BasePolicy):
     def _set_normalizer(self, normalizer: Normalizer | None) -> None:
         self.normalizer = normalizer
         self._encoder = Encoder(self.observation_space, self.normalize_images, normalizer)
-        self._shortcut: tuple[Snapshot, Callable[[Any], np.ndarray] | None] | None = None
+        self._shortcut: tuple[Snapshot, dict[bool, Actor | None]] | None = None
 
     def observe(self, observations: Observations, rows: int, skip: Collection[str | None] = ()) -> None:
         """Let collected observations move the normalisation, if there is any. See `Normalizer.observe`."""
@@ -290,15 +291,17 @@ class VACPolicy(BasePolicy):
     def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
         return self.actions.choose(self.actor(self.actor_features(observation)), deterministic)
 
-    def _make_numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
-        """A function from a batch of observations to the actor's outputs, if NumPy can compute them."""
+    def _make_numpy_actor(self, one_row: bool) -> Actor | None:
+        """The actor without torch, if its layers allow that."""
         return None
 
-    def _numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
+    def _numpy_actor(self, one_row: bool = False) -> Actor | None:
         if self._shortcut is None or self._shortcut[0].changed():
-            actor = self._make_numpy_actor() if self.acts_by_its_actor() else None
-            self._shortcut = Snapshot(self._acting_modules(), [self, self.critic]), actor
-        return self._shortcut[1]
+            self._shortcut = Snapshot(self._acting_modules(), [self, self.critic]), {}
+        made = self._shortcut[1]
+        if one_row not in made:
+            made[one_row] = self._make_numpy_actor(one_row) if self.acts_by_its_actor() else None
+        return made[one_row]
 
     def _acting_modules(self) -> list[th.nn.Module]:
         extractor = getattr(self.critic, "features_extractor", None)
@@ -314,9 +317,12 @@ class VACPolicy(BasePolicy):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_shortcut": None}  # a copy's views would show the original's weights
 
-    def fastest_actor(self) -> Callable[[Observations], np.ndarray]:
-        """`actor_outputs` without its check for changed modules, for as long as there are none."""
-        return self._numpy_actor() or self._torch_actor
+    def fastest_actor(self, one_row: bool = False) -> Actor:
+        """`actor_outputs` without its check for changed modules, for as long as there are none.
+
+        :param one_row: it will get single rows, from one thread, and so many that compiling pays
+        """
+        return self._numpy_actor(one_row) or self._torch_actor
 
     def actor_outputs(self, observations: Observations) -> np.ndarray:
         """The logits, or the means and log standard deviations, for a batch of observations."""

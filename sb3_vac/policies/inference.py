@@ -1,4 +1,4 @@
-"""A plain actor's forward pass in NumPy, where torch's cost per call would be most of the time."""
+"""A plain actor's forward pass without torch, whose cost per call would be most of the time."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,9 +9,13 @@ import torch as th
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
 from torch import nn
 
-from sb3_vac.kernels.layers import CONSTANT_INPUT
+from sb3_vac.inputs.spaces import Observations
+from sb3_vac.kernels.jit import aligned
+from sb3_vac.kernels.layers import CONSTANT_INPUT, LAYER_NORM_EPS, add_bias, linear_row, normalize_row
+from sb3_vac.kernels.plans import Plan
 from sb3_vac.policies.layers import Combinations, LinearWithConstant
 
+Actor = Callable[[Observations], np.ndarray]  # from a batch of observations to the actor's outputs
 _ZERO = np.zeros((), np.float32)
 _ACTIVATIONS: dict[type, Callable[..., Any]] = {
     nn.ReLU: lambda rows: np.maximum(rows, _ZERO, out=rows),
@@ -94,3 +98,38 @@ def _layer_norm(
     rows *= gain
     rows += shift
     return rows
+
+
+class OneRowMlp:
+    """The same layers as one compiled call, for the single row of an env's step. It is not re-entrant."""
+
+    def __init__(self, plan: Plan, inputs: np.ndarray, outputs: np.ndarray) -> None:
+        self._plan, self._inputs, self._outputs = plan, inputs, outputs
+
+    @classmethod
+    def of(cls, modules: nn.Sequential) -> "OneRowMlp | None":
+        """:param modules: that `NumpyMlp` takes. None if the kernels do not."""
+        first = modules[0]
+        assert isinstance(first, nn.Linear)
+        inputs = row = aligned(1, first.weight.shape[1] - (type(first) is LinearWithConstant))
+        calls = []
+        for module in modules:
+            weights = [weight.detach().numpy() for weight in module.parameters()]
+            if not all(weight.flags.c_contiguous for weight in weights):
+                return None
+            if type(module) in _LINEAR:
+                (width, stride), before = weights[0].shape, row
+                row = aligned(1, width)
+                calls.append(linear_row(before, *weights, row, before.size, stride, width))
+            elif type(module) is nn.LayerNorm and module.eps == LAYER_NORM_EPS:
+                calls.append(normalize_row(row, *weights, row.size))
+            elif type(module) is nn.ReLU:
+                calls.append(add_bias(row, aligned(row.size), 1, row.size, True))
+            else:
+                return None
+        return cls(Plan(calls), inputs, row)
+
+    def __call__(self, row: np.ndarray) -> np.ndarray:
+        self._inputs[:] = row
+        self._plan()
+        return self._outputs.copy()

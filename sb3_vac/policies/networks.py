@@ -25,7 +25,7 @@ from sb3_vac.policies.actions import ActionHead
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.composite import make_action_head
 from sb3_vac.policies.encoding import LOOKUP_WIDTH, ONE_HOT, Lookup
-from sb3_vac.policies.inference import NumpyMlp, only_flattens
+from sb3_vac.policies.inference import Actor, NumpyMlp, OneRowMlp, only_flattens
 from sb3_vac.policies.layers import BatchNorm, Combinations, LinearWithConstant, Network
 from sb3_vac.policies.normalization import Normalizer
 
@@ -256,7 +256,7 @@ class MlpPolicy(VACPolicy):
     def critics(self) -> tuple[Network, ...]:
         return (self.critic,) if self.n_critics == 1 else (self.critic, self.second_critic)
 
-    def _make_numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
+    def _make_numpy_actor(self, one_row: bool) -> Actor | None:
         if type(self.actor) is not Network:
             return None
         extractor, encoder = self.actor.features_extractor or self.critic.features_extractor, self._encoder
@@ -265,7 +265,9 @@ class MlpPolicy(VACPolicy):
             return None
         if not encoder.one_hot and self.actor.lookup is not None:
             return None
-        encode: Any = encoder.indices if encoder.one_hot else encoder.encode
+        encode: Callable[..., Any] = encoder.indices if encoder.one_hot else encoder.encode
+        if one_row and not encoder.one_hot and (fused := OneRowMlp.of(self.actor.layers)):
+            return lambda observations: fused(encode(observations))
         return lambda observations: mlp(encode(observations))
 
     def critic_features(self, obs: PyTorchObs) -> th.Tensor:

@@ -1,7 +1,6 @@
 """A policy made of tables, as in the paper's experiments."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from sb3_vac.inputs.checks import check_flag
 from sb3_vac.inputs.spaces import Categories, Observations, flatten_space, is_categorical
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.encoding import torch_columns
-from sb3_vac.policies.inference import view
+from sb3_vac.policies.inference import Actor, view
 from sb3_vac.policies.layers import Head
 
 _MAX_ENTRIES = 200_000_000
@@ -100,7 +99,7 @@ class TabularPolicy(VACPolicy):
         columns = self._categories.columns(observations)
         return columns.ravel() if len(self._strides) == 1 else columns.dot(self._strides) - self._origin
 
-    def _make_numpy_actor(self) -> Callable[[Any], np.ndarray] | None:
+    def _make_numpy_actor(self, one_row: bool) -> Actor | None:
         table = view(self.actor.table) if type(self.actor) is StateTable else None
         return None if table is None else lambda observations: table.take(self.states(observations), axis=0)
 

@@ -135,6 +135,9 @@ def choose(situation: Situation) -> dict[str, Any]:
     column = column_of(TABLE, kind)
     if has_images(situation.observation_space) or given.get("history"):  # no second sample is unbiased here
         column["bootstrap_grad_weight"] = 0.0
+    # A row of images costs hundreds of times as much, so they get as many rows a step as DQN, and no bonus.
+    if has_images(situation.observation_space):
+        column |= {"batch_size": 32, "gradient_steps": column["gradient_steps"] // 2, "novelty_coef": 0.0}
     # No two histories are alike, so a critic would learn the noise of longer returns.
     if given.get("history"):
         column["n_steps"] = 1

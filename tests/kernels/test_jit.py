@@ -77,7 +77,10 @@ def test_code_for_other_registers_or_settings_is_a_miss(files, monkeypatch, chan
     assert files.load("key") is None
 
 
-@pytest.mark.parametrize(("features", "lanes"), [("", 4), ("+avx,-avx512f", 8), ("+avx,+avx512f", 16)])
-def test_the_vector_shape_is_the_targets_and_not_the_hosts(monkeypatch, features, lanes):
+@pytest.mark.parametrize(
+    ("features", "shape"),
+    [("", (4, 2)), ("+neon", (4, 4)), ("+avx,-avx512f", (8, 2)), ("+avx,+avx512f", (16, 4))],
+)
+def test_the_vector_shape_is_the_targets_and_not_the_hosts(monkeypatch, features, shape):
     monkeypatch.setattr(config, "CPU_FEATURES", features)
-    assert cache.vector_shape.__wrapped__()[0] == lanes
+    assert cache.vector_shape.__wrapped__() == shape

@@ -54,6 +54,19 @@ def test_numpy_acts_as_torch_does(policy_class, space, actions, kwargs):
     assert_acts_as_torch(policy, map_observations(lambda part: part[0], observations))
 
 
+@pytest.mark.parametrize(
+    "kwargs",
+    [{}, {"actor_layer_norm": True, "constant_input": True}, {"net_arch": []}, {"activation_fn": nn.Tanh}],
+)
+def test_the_actor_for_single_rows_acts_as_torch_does_and_follows_the_weights(kwargs):
+    policy, observations = prepared(MlpPolicy, VECTOR, TORQUES, **{"net_arch": [19, 5]} | kwargs)
+    actor = policy.fastest_actor(one_row=True)
+    for seed in (1, 2):
+        randomize(policy, seed)
+        rows = np.concatenate([actor(row[None]) for row in observations])
+        np.testing.assert_allclose(rows, policy._torch_actor(observations), rtol=1e-4, atol=1e-4)
+
+
 CHANGES = {
     "in place": lambda policy: randomize(policy, 1),
     "new memory": lambda policy: policy.load_from_vector(-policy.parameters_to_vector()),

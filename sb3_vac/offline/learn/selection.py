@@ -23,6 +23,7 @@ _MOST_SET_ASIDE = 5000  # single decisions; further folds are set aside in turn 
 # A log can spare episodes if it has the first number of them, and the second for each step of its horizon.
 _LEAST_EPISODES, _EPISODES_A_STEP = 50, 20
 _LEAST_STEPS = 150  # updates for each step of the horizon
+_UNTESTED_STEPS, _UNTESTED_PASSES = 5000, 64  # a plan that cannot be tried takes at most the longer of these
 _SHORT_EPISODE = 32
 _MOST_FIXED_ACTIONS = 50
 _CLEAR_LEAD = 1.5  # standard errors
@@ -32,7 +33,7 @@ def choose_plan(trainer: Trainer, most_steps: int) -> TrainingPlan:
     """The first of the candidates that none clearly beats on episodes that are set aside."""
     plans = candidates(trainer, most_steps)
     if most_steps < _LEAST_STEPS or not _can_spare_episodes(trainer):
-        return plans[0]
+        return _untested(plans[0], trainer)
     trials = Trials(trainer, most_steps)
     outcomes = {plan: trials.outcome(plan) for plan in plans}
     if (fixed := trials.best_fixed_action()) is not None:
@@ -45,6 +46,14 @@ def choose_plan(trainer: Trainer, most_steps: int) -> TrainingPlan:
     if trainer.model.verbose:
         print(f"Chosen on {trials.episodes:,} episodes that were set aside: {plan}")
     return plan
+
+
+def _untested(plan: TrainingPlan, trainer: Trainer) -> TrainingPlan:
+    """`plan`, cut short: with nothing set aside, nothing would show that a network has begun to fit noise."""
+    if trainer.model.settings.kind == "table":
+        return plan
+    most = max(_UNTESTED_STEPS, _UNTESTED_PASSES * len(trainer.log) // trainer.batch_size)
+    return replace(plan, steps=min(plan.steps, most))
 
 
 def candidates(trainer: Trainer, most_steps: int) -> list[TrainingPlan]:
