@@ -14,9 +14,8 @@ from pathlib import Path
 
 from sb3_vac.cli.compare import make_parser
 from sb3_vac.cli.text import show
-from sb3_vac.experiments.compare.errors import CompareError
 from sb3_vac.experiments.compare.planning import Request
-from sb3_vac.experiments.compare.records import Run, load_any_code, write_atomically
+from sb3_vac.experiments.compare.records import CompareError, Run, load_any_code, write_atomically
 from sb3_vac.experiments.compare.report import SETTINGS_FILE, caveats, write_suite_report
 from sb3_vac.experiments.compare.running import compare
 from sb3_vac.experiments.compare.sheets import summary_table

@@ -29,13 +29,12 @@ from sb3_vac.settings.declared import (
     check_schedule,
     check_schedule_or_auto,
     check_share_or_auto,
+    setting,
 )
-from sb3_vac.settings.resolving import setting
 from sb3_vac.updates import v_formulation
 from sb3_vac.updates.autograd import AutogradUpdater
-from sb3_vac.updates.compiled.eligibility import compiled_updater, why_not_compiled
+from sb3_vac.updates.compiled.eligibility import compiled_updater, rehearse, why_not_compiled
 from sb3_vac.updates.compiled.feed import CompiledUpdater
-from sb3_vac.updates.compiled.rehearsal import rehearse
 from sb3_vac.updates.heads import forward
 from sb3_vac.updates.minibatch import Coefficients, Losses, Minibatch
 from sb3_vac.updates.weighing import (

@@ -13,10 +13,9 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import polyak_update
 
 from sb3_vac.baselines import sac_policies
-from sb3_vac.baselines.losses import largest_entropy, smaller_q
+from sb3_vac.baselines.losses import first_visits, largest_entropy, smaller_q, table_actor_loss, visit_factors
 from sb3_vac.baselines.sac_kernel import CompiledSAC, SacCoefficients, step_temperature
 from sb3_vac.baselines.sac_policies import TwinPolicy
-from sb3_vac.baselines.tabular_steps import first_visits, table_actor_loss, visit_factors
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.common.online import OnlineAlgorithm
 from sb3_vac.inputs.checks import check_choice, check_integer, check_number, scheduled
@@ -25,8 +24,7 @@ from sb3_vac.objective import soft_value
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.replay.batch import Batch
-from sb3_vac.settings.declared import BACKENDS
-from sb3_vac.settings.resolving import setting
+from sb3_vac.settings.declared import BACKENDS, setting
 from sb3_vac.updates.autograd import step_if_finite
 from sb3_vac.updates.compiled import eligibility
 from sb3_vac.updates.minibatch import to_tensor

@@ -7,8 +7,7 @@ import torch as th
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
-from sb3_vac.baselines.losses import natural_step_loss
-from sb3_vac.baselines.tabular_steps import first_visits, table_actor_loss, visit_factors
+from sb3_vac.baselines.losses import first_visits, natural_step_loss, table_actor_loss, visit_factors
 from sb3_vac.common.backend import follow_assigned_weights
 from sb3_vac.common.online import OnlineAlgorithm
 from sb3_vac.inputs.checks import check_number, scheduled
@@ -17,8 +16,7 @@ from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.batch import Batch
-from sb3_vac.settings.declared import OR_AUTO, check_schedule_or_auto
-from sb3_vac.settings.resolving import setting
+from sb3_vac.settings.declared import OR_AUTO, check_schedule_or_auto, setting
 from sb3_vac.updates.autograd import step_if_finite
 from sb3_vac.updates.minibatch import to_tensor
 

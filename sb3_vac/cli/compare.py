@@ -37,8 +37,8 @@ def main(argv: Sequence[str]) -> int:
 
 def _run(args: argparse.Namespace, command: str) -> int:
     # Late, so that --help is instant.
-    from sb3_vac.experiments.compare.errors import CompareError
     from sb3_vac.experiments.compare.planning import Request
+    from sb3_vac.experiments.compare.records import CompareError
     from sb3_vac.experiments.compare.report import caveats, env_verdict
     from sb3_vac.experiments.compare.running import compare
     from sb3_vac.experiments.compare.sheets import as_text, summary_table

@@ -16,7 +16,7 @@ from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_vac.common.backend import follow_assigned_weights, is_faster_on_cpu, looks_compilable
-from sb3_vac.common.buffers import BufferRecipe, attach_memory, stored_observations
+from sb3_vac.common.buffers import BufferRecipe, Sampler, attach_memory, stored_observations
 from sb3_vac.common.collection import Collector, scaled_parts
 from sb3_vac.common.envs import (
     check_env_kind,
@@ -27,7 +27,6 @@ from sb3_vac.common.envs import (
     wrap_env,
 )
 from sb3_vac.common.fine_tuning import FineTuning, checksum
-from sb3_vac.common.sampling import Sampler
 from sb3_vac.inputs.checks import check_choice, check_format_version, scheduled
 from sb3_vac.inputs.spaces import (
     CATEGORICAL,
@@ -38,7 +37,7 @@ from sb3_vac.inputs.spaces import (
 )
 from sb3_vac.policies import CnnPolicy, MlpPolicy, MultiInputPolicy, TabularPolicy
 from sb3_vac.policies.base import VACPolicy
-from sb3_vac.policies.watching import Snapshot
+from sb3_vac.policies.inference import Snapshot
 from sb3_vac.replay.batch import Batch
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.experience import BufferReader

@@ -21,7 +21,7 @@ from sb3_vac.common.masks import FINAL_MASK, has_attribute
 from sb3_vac.inputs.spaces import flatten_space, nested_space, parts_of
 from sb3_vac.inputs.spaces.nested import CONTAINERS, flatten_env, paths_of, walk
 from sb3_vac.replay.second_samples import Borrower
-from sb3_vac.settings.resolving import Settings
+from sb3_vac.settings.declared import Settings
 
 _IMMUTABLE = (bool, int, float, str, np.generic, type(None))
 

@@ -10,7 +10,6 @@ from scipy import sparse
 from scipy.special import entr
 
 from sb3_vac.finite import checks, files, linear, toy_text
-from sb3_vac.finite import transition_table as tables
 from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
 
 
@@ -84,7 +83,7 @@ class FiniteMDP:
         if files.is_table(path):
             if gamma is None:
                 raise ValueError(f"{path} is a table, which holds no gamma, so pass one")
-            return cls(gamma=gamma, **tables.read_model(path, max_bytes)[0])
+            return cls(gamma=gamma, **files.read_transitions(path, max_bytes)[0])
         return cls(**files.read_model(path, gamma, max_bytes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -204,7 +203,7 @@ def read_transitions(
     :return: The named tuple `(mdp, states, actions, notes)`.
     """
     gamma = checks.discount(gamma)
-    model, states, actions, notes = tables.read_model(
+    model, states, actions, notes = files.read_transitions(
         source, max_bytes, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet
     )
     return LabelledMDP(FiniteMDP(gamma=gamma, **model), states, actions, notes)

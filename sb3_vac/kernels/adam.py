@@ -1,4 +1,4 @@
-"""Adam and AdamW on flat float32 arrays."""
+"""Adam and AdamW on flat float32 arrays, and what follows their step."""
 
 from typing import Annotated
 
@@ -8,6 +8,7 @@ from sb3_vac.kernels.jit import Doubles, Floats, Step
 
 # Moments of dead units decay into denormal numbers, which slow some CPUs a hundredfold.
 _NEGLIGIBLE, _ZERO = np.float32(1e-30), np.float32(0)
+_SHORTEST = np.float32(1e-12)
 
 
 @Step
@@ -45,3 +46,15 @@ def adam(
         v = v if v > _NEGLIGIBLE else _ZERO
         value = kept * values[k] - size * m / (np.sqrt(v) * correction + floor)
         first[k], second[k], values[k] = m, v, _ZERO if abs(value) < _NEGLIGIBLE else value
+
+
+@Step
+def unit_rows(weight: Annotated[Floats, "rows * n"], rows: int, n: int) -> None:
+    """Bring each unit's incoming weights back to length 1."""
+    for i in range(rows):
+        total = _ZERO
+        for j in range(n):
+            total += weight[i * n + j] * weight[i * n + j]
+        factor = np.float32(1) / max(np.sqrt(total), _SHORTEST)
+        for j in range(n):
+            weight[i * n + j] *= factor

@@ -1,11 +1,11 @@
 """Plans for the forward and backward passes of an MLP whose parameters live in one flat array."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sb3_vac.kernels import batch_norm, layers
+from sb3_vac.kernels import adam, layers
 from sb3_vac.kernels.jit import Call, Step, aligned
 from sb3_vac.kernels.matmul import PANEL, matmul, new_panel
 
@@ -20,10 +20,9 @@ class Layer(NamedTuple):
     relu: bool = False
     activation: Step | None = None  # another one, from `activations`
     parameter: float = 0.0  # of that activation
-    statistics: Any = None  # of a batch norm
     unit_weights: bool = False
     constant: bool = False  # the last of `inputs` is `layers.CONSTANT_INPUT`
-    terms: Any = None  # the basis and the own scale of a `CombinationStage`
+    terms: tuple[np.ndarray, float] | None = None  # the basis and the own scale of a `CombinationStage`
 
 
 class Inputs(NamedTuple):
@@ -44,7 +43,7 @@ class Stage:
     """One layer's arrays, and what it does between its product and its activation: here, add a bias.
 
     The product goes to `z` and the result to `y`. `backward` turns `delta`, the gradient in `y`, into `d_z`.
-    A ReLU is fused with these. `training` is False in a pass that only the actor learns from.
+    A ReLU is fused with these.
     """
 
     def __init__(self, layer: Layer, state: np.ndarray, x: np.ndarray) -> None:
@@ -58,11 +57,11 @@ class Stage:
         if layer.activation:
             self.derivatives = aligned(*shape)
 
-    def forward(self, rows: slice, training: bool) -> list[Call]:
+    def forward(self, rows: slice) -> list[Call]:
         y = self.y[rows]
         return [layers.add_bias(y, self.rest, *y.shape, self.layer.relu)]
 
-    def backward(self, rows: slice, training: bool) -> list[Call]:
+    def backward(self, rows: slice) -> list[Call]:
         delta = self.delta[rows]
         return [layers.gate(delta, self.y[rows], delta.size)] if self.layer.relu else []
 
@@ -71,9 +70,6 @@ class Stage:
         return [
             matmul(factors[None], self.d_z[: len(factors)], self.d_rest[None, : self.layer.outputs], panel)
         ]
-
-    def after_step(self, rows: int) -> list[Call]:
-        return [batch_norm.unit_rows(self.weight, *self.weight.shape)] if self.layer.unit_weights else []
 
 
 class LayerNormStage(Stage):
@@ -85,11 +81,11 @@ class LayerNormStage(Stage):
             aligned(len(x)),
         )
 
-    def forward(self, rows: slice, training: bool) -> list[Call]:
+    def forward(self, rows: slice) -> list[Call]:
         y, kept = self.y[rows], (self._normed[rows], self._inverse_stds[rows])
         return [layers.normalize(y, self.rest, *kept, *y.shape, self.layer.relu)]
 
-    def backward(self, rows: slice, training: bool) -> list[Call]:
+    def backward(self, rows: slice) -> list[Call]:
         delta, kept = self.delta[rows], (self._normed[rows], self._inverse_stds[rows])
         gain, sizes = self.rest[self.layer.outputs :], (*delta.shape, self.layer.relu)
         return [layers.denormalize(delta, self.y[rows], gain, *kept, self.d_z[rows], *sizes)]
@@ -100,50 +96,16 @@ class LayerNormStage(Stage):
         return [*super().gradients(factors, panel), gain]
 
 
-class BatchNormStage(Stage):
-    """A training pass takes all its rows at once, and no factors."""
-
-    def __init__(self, layer: Layer, state: np.ndarray, x: np.ndarray) -> None:
-        super().__init__(layer, state, x)
-        self.z, self._work = aligned(*self.y.shape), aligned(3, layer.outputs)
-
-    def forward(self, rows: slice, training: bool) -> list[Call]:
-        z, statistics = self.z[rows], self.layer.statistics
-        moments = statistics[2:4] if training else statistics[:2]
-        apply = batch_norm.forward(
-            z, self.y[rows], *moments, self.rest, statistics[4:], *z.shape, self.layer.relu
-        )
-        return [batch_norm.measure(z, *moments, *z.shape), apply] if training else [apply]
-
-    def backward(self, rows: slice, training: bool) -> list[Call]:
-        delta, z, y, statistics = self.delta[rows], self.z[rows], self.y[rows], self.layer.statistics
-        sizes = *delta.shape, self.layer.relu
-        if not training:
-            return [batch_norm.backward_fixed(delta, y, statistics[4], *sizes)]
-        return [
-            batch_norm.gain_gradient(delta, z, statistics, self.d_rest, *sizes),
-            batch_norm.backward(delta, z, statistics, self.d_rest, self._work, *sizes),
-        ]
-
-    def gradients(self, factors: np.ndarray, panel: np.ndarray) -> list[Call]:
-        return []  # `backward` needed them
-
-    def after_step(self, rows: int) -> list[Call]:
-        return [
-            *super().after_step(rows),
-            batch_norm.follow_batch(self.layer.statistics, rows, self.layer.outputs),
-        ]
-
-
 class CombinationStage(Stage):
     """A last layer whose first outputs go through a fixed basis, and are added to the scaled others."""
 
     def __init__(self, layer: Layer, state: np.ndarray, x: np.ndarray) -> None:
         super().__init__(layer, state, x)
+        assert layer.terms is not None
         self._basis, self._scale = layer.terms
         self.y, self.delta = aligned(2, len(x), self._basis.shape[1])
 
-    def forward(self, rows: slice, training: bool) -> list[Call]:
+    def forward(self, rows: slice) -> list[Call]:
         z, y, count = self.z[rows], self.y[rows], len(self._basis)
         return [
             layers.add_bias(z, self.rest, *z.shape, False),
@@ -151,7 +113,7 @@ class CombinationStage(Stage):
             layers.add_scaled(y, z[:, count:], self._scale),
         ]
 
-    def backward(self, rows: slice, training: bool) -> list[Call]:
+    def backward(self, rows: slice) -> list[Call]:
         delta, d_z, count = self.delta[rows], self.d_z[rows], len(self._basis)
         return [
             matmul(delta, self._basis.T, d_z[:, :count], new_panel(delta.shape[1])),
@@ -174,12 +136,11 @@ class MlpPlanner:
             self._stages.append(layer.stage(layer, state, x))
             x = self._stages[-1].y
         self.outputs, self.d_outputs = x, self._stages[-1].delta
-        self.couples_rows = any(layer.statistics is not None for layer in network)
         self.factors = np.ones(len(x), np.float32)  # scale each row's share of the parameters' gradients
         depth = max(len(x), *(max(stage.x.shape[1], stage.layer.outputs) for stage in self._stages))
         self._panels = [new_panel(depth) for _ in range(lanes)]
 
-    def forward(self, rows: slice, lane: int = 0, training: bool = True) -> list[Call]:
+    def forward(self, rows: slice, lane: int = 0) -> list[Call]:
         plan: list[Call] = []
         for stage in self._stages:
             layer, z = stage.layer, stage.z[rows]
@@ -192,13 +153,13 @@ class MlpPlanner:
                 plan.append(
                     layers.add_columns(z, stage.weight, layer.inputs, indices, *z.shape, indices.shape[1])
                 )
-            plan += stage.forward(rows, training)
+            plan += stage.forward(rows)
             if layer.activation:
                 parameter = np.array([layer.parameter], np.float32)
                 plan.append(layer.activation(stage.y[rows], stage.derivatives[rows], z.size, parameter))
         return plan
 
-    def backward(self, rows: slice, lane: int = 0, training: bool = True) -> list[Call]:
+    def backward(self, rows: slice, lane: int = 0) -> list[Call]:
         """Carry `d_outputs` back to every layer."""
         plan: list[Call] = []
         for depth, stage in reversed(list(enumerate(self._stages))):
@@ -206,7 +167,7 @@ class MlpPlanner:
                 plan.append(
                     layers.multiply(stage.delta[rows], stage.derivatives[rows], stage.delta[rows].size)
                 )
-            plan += stage.backward(rows, training)
+            plan += stage.backward(rows)
             if depth:
                 below = self._stages[depth - 1].delta[rows]
                 plan.append(matmul(stage.d_z[rows], stage.weight, below, self._panels[lane]))
@@ -240,6 +201,7 @@ class MlpPlanner:
                 plan.append(layers.column_gradient(d_z, factors, stage.d_weight, *places))
         return plan
 
-    def after_step(self, rows: int) -> list[Call]:
-        """What follows Adam's step on a training pass of this many rows."""
-        return [call for stage in self._stages for call in stage.after_step(rows)]
+    def after_step(self) -> list[Call]:
+        """What follows Adam's step."""
+        weights = [stage.weight for stage in self._stages if stage.layer.unit_weights]
+        return [adam.unit_rows(weight, *weight.shape) for weight in weights]

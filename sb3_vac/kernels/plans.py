@@ -109,10 +109,6 @@ class Lanes:
 
         return self.each(lambda lane: [call for make, rows in jobs for call in make(share(rows, lane), lane)])
 
-    def side_by_side(self, plans: list[list[Call]]) -> list[Call]:
-        """A plan that shares out whole plans, which do not depend on one another."""
-        return self.each(lambda lane: [call for plan in plans[lane :: self.count] for call in plan])
-
     def each(self, make: Callable[[int], list[Call]]) -> list[Call]:
         """A plan that runs `make(lane)` for all lanes at once."""
         if self._pool is None:

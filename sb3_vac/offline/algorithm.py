@@ -6,12 +6,19 @@ from typing import Any, TypeVar
 from gymnasium import spaces
 from stable_baselines3.common.type_aliases import MaybeCallback
 
+from sb3_vac.common.envs import SpacesOnlyEnv
 from sb3_vac.common.fine_tuning import DEMONSTRATION_UPDATES, Episodes, FineTuning
 from sb3_vac.common.serving import ServingAlgorithm
+from sb3_vac.inputs.checks import check_integer, check_number
 from sb3_vac.inputs.spaces.actions import own_actions
 from sb3_vac.offline.codec import TableCodec
-from sb3_vac.offline.learn import fitting
+from sb3_vac.offline.data.provenance import remember
+from sb3_vac.offline.io.reading import read_log
+from sb3_vac.offline.learn.plans import Trainer, TrainingPlan, is_published
+from sb3_vac.offline.learn.selection import choose_plan, n_step_options
+from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.base import VACPolicy
+from sb3_vac.replay.buffer import BFFReplayBuffer
 
 Self = TypeVar("Self", bound="OfflineAlgorithm")
 
@@ -28,7 +35,9 @@ class OfflineAlgorithm(ServingAlgorithm):
         **kwargs: Any,
     ) -> Self:
         """A model with no env, for `learn_offline`. `set_env` gives it one later."""
-        return fitting.from_spaces(cls, policy, observation_space, own_actions(action_space), **kwargs)
+        model = cls(policy, SpacesOnlyEnv(observation_space, own_actions(action_space)), **kwargs)
+        model.env = None
+        return model
 
     @classmethod
     def from_log(cls: type[Self], policy: str | type[VACPolicy], log: Any, **kwargs: Any) -> Self:
@@ -37,7 +46,13 @@ class OfflineAlgorithm(ServingAlgorithm):
         :param policy: "TabularPolicy" reads whole-number and text observations as states
         :param log: a `Log`, or anything that `read_log` takes
         """
-        return fitting.from_log(cls, policy, log, **kwargs)
+        log = read_log(log)
+        policy_class = cls.policy_aliases.get(policy) if isinstance(policy, str) else policy
+        if isinstance(policy_class, type) and issubclass(policy_class, TabularPolicy):
+            log = log.as_states()
+        model = cls.from_spaces(policy, log.observation_space, log.action_space, **kwargs)
+        model.log_schema = log.schema
+        return model
 
     @property
     def codec(self) -> TableCodec | None:
@@ -69,11 +84,58 @@ class OfflineAlgorithm(ServingAlgorithm):
         :param conservatism: how strongly to prefer the logged actions: 0 not at all, and 1 is close to
             behaviour cloning. With a number nothing is chosen, and training takes all `gradient_steps`.
         """
-        options = callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
-        fitting.learn_offline(self, data, gradient_steps, *options, conservatism=conservatism)
+        gradient_steps = check_integer("gradient_steps", gradient_steps, 0)
+        if log_interval is not None:
+            check_integer("log_interval", log_interval, 1)
+        weight = self._check_conservatism(conservatism)
+        log = read_log(data, like=self)
+        trainer = Trainer(self, log)
+        if gradient_steps and self.policy.batch_norm:
+            warnings.warn(
+                "A batch-normalised critic learns poorly from a log. Leave batch_norm out.",
+                stacklevel=2,
+            )
+        # The model's records are set before training, so that checkpoints have them.
+        if self.log_schema is None:
+            self.log_schema = log.schema
+        if weight is None and gradient_steps:
+            plan = choose_plan(trainer, gradient_steps)
+        else:
+            plan = TrainingPlan(gradient_steps, n_step_options(self, log)[0], weight or 0.0)
+        if gradient_steps:
+            self.episodes_seen = remember(self.episodes_seen, log)
+        if log.action_masks is not None:
+            self.learned_with_masks = True
+        # Callbacks count on the number of steps, so they get them all, each that much smaller.
+        steps = gradient_steps if callback and not self.settings.is_given("learning_rate") else plan.steps
+        trainer.train(plan, steps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
+        self._keep_buffer(trainer.buffer)
         if gradient_steps:
             self._begin_fine_tuning(earlier_episodes=())
         return self
+
+    def _keep_buffer(self, buffer: BFFReplayBuffer) -> None:
+        """Make `buffer` the replay buffer of a later `learn()`, if the model's own is empty."""
+        own, recipe = getattr(self, "replay_buffer", None), self.buffer_recipe()
+        if recipe.is_bff and own is not None and own.size() == 0:
+            if buffer.buffer_size > own.buffer_size:
+                warnings.warn(
+                    f"The log is larger than buffer_size={self.buffer_size:,}, so the buffer grew to fit it.",
+                    stacklevel=3,
+                )
+            recipe.configure(buffer)
+            self.replay_buffer = buffer
+
+    def _check_conservatism(self, conservatism: float | str) -> float | None:
+        """The penalty's weight, or None to choose from the log."""
+        if isinstance(conservatism, str):
+            if conservatism != "auto":
+                raise ValueError(f"conservatism must be 'auto' or a number from 0 up, not {conservatism!r}.")
+            return 0.0 if is_published(self) or self.formulation == "v" else None
+        weight = check_number("conservatism", conservatism)
+        if weight and self.formulation == "v":
+            raise ValueError("conservatism needs formulation='q'. Leave it out.")
+        return weight
 
     def _begin_fine_tuning(self, earlier_episodes: Episodes) -> None:
         self._clock.count_in(self._stored_rows(), None)

@@ -21,8 +21,7 @@ from sb3_vac.offline.data.schema import (
     variables_of,
 )
 from sb3_vac.offline.io import cases
-from sb3_vac.offline.io.columns import NO_MASKS
-from sb3_vac.offline.io.variables import read_variable
+from sb3_vac.offline.io.columns import NO_MASKS, read_variable
 from sb3_vac.tables import Table, is_frame, read_table
 
 _NO_IDS = (

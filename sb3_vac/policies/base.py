@@ -23,11 +23,10 @@ from sb3_vac.inputs.spaces.actions import flat_mask, nest_actions
 from sb3_vac.policies.actions import ActionHead
 from sb3_vac.policies.composite import make_action_head
 from sb3_vac.policies.encoding import Encoder
-from sb3_vac.policies.inference import Actor
+from sb3_vac.policies.inference import Actor, Snapshot
 from sb3_vac.policies.layers import Head
 from sb3_vac.policies.memory import Memory
 from sb3_vac.policies.normalization import Normalizer, RewardScales
-from sb3_vac.policies.watching import Snapshot
 
 # A subclass that overrides one of these has a say in the actions, so it is asked through torch.
 _ACTING = ("_predict", "obs_to_tensor", "actor_features", "critic_features", "extract_features")

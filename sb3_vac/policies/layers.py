@@ -11,11 +11,11 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import nn
 from torch.nn import functional as F
 
-from sb3_vac.kernels.batch_norm import EPS, MOMENTUM
 from sb3_vac.kernels.layers import CONSTANT_INPUT
 from sb3_vac.policies.encoding import Lookup
 
 _ON_BATCH = ContextVar("on_batch", default=False)
+EPS, MOMENTUM = 1e-4, 0.01
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from sb3_vac.inputs.labels import plain
 from sb3_vac.inputs.text import likely_encodings
 from sb3_vac.tables import cells, limits
 from sb3_vac.tables.columns import Table
-from sb3_vac.tables.header import check_header, count_expected, find_header
+from sb3_vac.tables.margins import check_header, count_expected, find_header
 
 _HEAD_BYTES = 2**20
 _HEAD_ROWS = 120

@@ -17,7 +17,7 @@ from sb3_vac.inputs.labels import tidy
 from sb3_vac.tables import limits
 from sb3_vac.tables.cells import is_blank
 from sb3_vac.tables.columns import Table
-from sb3_vac.tables.header import check_header, count_expected, find_header
+from sb3_vac.tables.margins import check_header, count_expected, find_header
 
 # Excel's XML takes about this many times as long to read as CSV, so its limit is as much lower.
 _EXCEL_COST = 16

@@ -11,8 +11,7 @@ from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.actions import CategoricalActions
 from sb3_vac.policies.base import VACPolicy
 from sb3_vac.replay.batch import Batch
-from sb3_vac.settings.declared import OR_AUTO
-from sb3_vac.settings.resolving import Settings
+from sb3_vac.settings.declared import OR_AUTO, Settings
 
 # Entropy tuning moves log λ by at most the first at each `train()`, and by the second in all.
 _MOST_A_CALL, _MOST_GAIN = 0.1, 7.0

@@ -34,7 +34,7 @@ def register() -> None:
     """
     if find_spec("rl_zoo3") is None:
         raise ImportError(missing_extra("zoo", "register()"))
-    from sb3_vac.zoo.registry import register_algorithms
+    from sb3_vac.zoo.commands import register_algorithms
 
     register_algorithms()
 

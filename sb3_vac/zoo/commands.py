@@ -6,22 +6,25 @@ import shutil
 import sys
 import warnings
 from contextlib import nullcontext
+from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from rl_zoo3 import ALGOS
+from rl_zoo3 import ALGOS, exp_manager
+from rl_zoo3.hyperparams_opt import HYPERPARAMS_CONVERTER, HYPERPARAMS_SAMPLER
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_vac import NPG, VAC, DiscreteSAC
 from sb3_vac.common.masks import MaskReader, takes_masks
 from sb3_vac.inputs.checks import missing_extra
-from sb3_vac.zoo import video
+from sb3_vac.zoo import saving, search, video
 from sb3_vac.zoo.configs import ConfigError, Entry, Hyperparams
-from sb3_vac.zoo.hyperparams import model_class, read_hyperparameters
+from sb3_vac.zoo.hyperparams import StoreTyped, model_class, read_hyperparameters
 from sb3_vac.zoo.manager import Manager
-from sb3_vac.zoo.registry import register_algorithms
 from sb3_vac.zoo.saving import swapped
+from sb3_vac.zoo.video import Playback
 
 # command: (the Zoo's script, flags placed before the user's, which therefore override them)
 _SCRIPTS = {
@@ -29,6 +32,30 @@ _SCRIPTS = {
     "tune": ("train", ["--algo", "vac", "--optimize-hyperparameters"]),
     "enjoy": ("enjoy", ["--algo", "vac", "--folder", "logs"]),
 }
+
+
+class PaperVAC:
+    """Stands in the Zoo's table for `VAC.paper`. What it builds and loads is a plain VAC."""
+
+    model_class = VAC
+    load = VAC.load
+
+    def __new__(cls, policy: Any, env: Any, **kwargs: Any) -> Any:
+        return VAC.paper(policy, env, **kwargs)
+
+
+@cache
+def register_algorithms() -> None:
+    algorithms: dict[str, Any] = {"vac": VAC, "vac_paper": PaperVAC, "discrete_sac": DiscreteSAC, "npg": NPG}
+    ALGOS.update(algorithms)
+    HYPERPARAMS_SAMPLER.update({name: partial(search.sample, name) for name in algorithms})
+    HYPERPARAMS_CONVERTER.update(dict.fromkeys(algorithms, search.convert))
+    vars(import_module("rl_zoo3.train"))["ExperimentManager"] = Manager
+    for name in ("EvalCallback", "TrialEvalCallback", "CheckpointCallback", "SaveVecNormalizeCallback"):
+        setattr(exp_manager, name, getattr(saving, name))
+    Playback(import_module("rl_zoo3.enjoy"))
+    for script in ("train", "enjoy"):
+        vars(import_module(f"rl_zoo3.{script}"))["StoreDict"] = StoreTyped
 
 
 class _CommandManager(Manager):

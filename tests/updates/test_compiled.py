@@ -17,7 +17,7 @@ from stable_baselines3.common.buffers import ReplayBuffer
 
 import sb3_vac
 from sb3_vac import VAC
-from sb3_vac.updates.compiled.layer_table import ACTIVATIONS
+from sb3_vac.updates.compiled.flat import ACTIVATIONS
 from tests.helpers import (
     CHOICES,
     STATES,
@@ -101,7 +101,7 @@ def setups(draw, kind):
         options["policy_kwargs"] = {
             "net_arch": pick([7], [], [16, 33], {"pi": [5], "qf": [6, 17, 8]}),
             "layer_norm": pick(True, False),
-            "batch_norm": pick(True, False),
+            "unit_weights": pick(True, False),
             "scale_values": pick(True, False),
             "share_features_extractor": pick(True, False),
             "n_critics": pick(1, 2),
@@ -109,9 +109,7 @@ def setups(draw, kind):
             "optimizer_class": pick(th.optim.Adam, th.optim.AdamW),
             "optimizer_kwargs": STEADY_ADAM["optimizer_kwargs"] | {"weight_decay": pick(0.0, 0.3)},
         }
-    # The statistics of a few rows magnify rounding errors.
-    sizes = (16, 37) if options["policy_kwargs"].get("batch_norm") else (16, 1, 5, 37)
-    return (MaskedEnv if masked else RandomEnv), observations, actions, options, pick(*sizes)
+    return (MaskedEnv if masked else RandomEnv), observations, actions, options, pick(16, 1, 5, 37)
 
 
 @every_kind

@@ -66,9 +66,9 @@ boxes = st.builds(
     st.booleans(),
 )
 def test_an_update_touches_nothing_beyond_its_arrays(
-    observations, actions, net_arch, batch_size, batch_norm, twins
+    observations, actions, net_arch, batch_size, layer_norm, twins
 ):
-    states, policy = [], {"net_arch": net_arch, "batch_norm": batch_norm, "n_critics": 1 + twins}
+    states, policy = [], {"net_arch": net_arch, "layer_norm": layer_norm, "n_critics": 1 + twins}
     for bind in (Step.__call__, guarded):
         model = collect(
             make_model(RandomEnv(observations, actions), policy_kwargs=policy, backend="compiled"), 12

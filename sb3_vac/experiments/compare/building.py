@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from sb3_vac.experiments.compare.errors import CompareError, MaskError
-from sb3_vac.experiments.compare.records import Run
+from sb3_vac.experiments.compare.records import CompareError, MaskError, Run
 from sb3_vac.inputs.checks import import_extra
 from sb3_vac.zoo import configs
 

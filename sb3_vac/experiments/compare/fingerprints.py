@@ -8,7 +8,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 import vac_envs
-from sb3_vac.experiments.compare.errors import CompareError, describe
+from sb3_vac.experiments.compare.records import CompareError, describe
 from sb3_vac.experiments.compare.task import Task
 from sb3_vac.experiments.compare.user_code import sources_reached
 from sb3_vac.zoo.configs import OWN_ALGOS

@@ -8,8 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
 
-from sb3_vac.experiments.compare.errors import CompareError
-from sb3_vac.experiments.compare.records import Run, load_any_code, load_result, read_record
+from sb3_vac.experiments.compare.records import CompareError, Run, load_any_code, load_result, read_record
 from sb3_vac.experiments.compare.report import FILES, SETTINGS_FILE
 from sb3_vac.experiments.compare.summary import Comparison, Entrant
 

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sb3_vac.experiments.compare.building import check_masks, make_callbacks, make_model, make_venv
-from sb3_vac.experiments.compare.errors import CompareError, MaskError, describe
 from sb3_vac.experiments.compare.fingerprints import code_fingerprint
-from sb3_vac.experiments.compare.records import Run
+from sb3_vac.experiments.compare.records import CompareError, MaskError, Run, describe
 from sb3_vac.experiments.compare.summary import Comparison, Entrant
 from sb3_vac.experiments.compare.task import parse_env_kwargs, resolve_task
 from sb3_vac.experiments.compare.user_code import import_user_module, make_importable

@@ -11,8 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from sb3_vac.experiments.compare.errors import CompareError, describe
-from sb3_vac.experiments.compare.records import Run
+from sb3_vac.experiments.compare.records import CompareError, Run, describe
 from sb3_vac.experiments.compare.user_code import pack_sources, unpack_sources
 from sb3_vac.experiments.compare.worker import Failure, Outcome, Worker, pack_job
 from sb3_vac.inputs.checks import missing_extra

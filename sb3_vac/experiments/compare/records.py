@@ -1,4 +1,4 @@
-"""What one run is, and the JSON file that holds its result."""
+"""What one run is, how it can fail, and the JSON file that holds its result."""
 
 import hashlib
 import json
@@ -7,12 +7,24 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from sb3_vac.experiments.compare.errors import CompareError
 from sb3_vac.saving.atomic import replacing
 
 # Format 1 lacks `code_fingerprint` and `untrained_points`.
 FORMAT_VERSION = 2
 _CURVE_COLUMNS = {"steps", "wall_seconds", "cpu_seconds", "return"}
+
+
+class CompareError(Exception):
+    """The comparison cannot go ahead. The message names the cause and the remedy."""
+
+
+class MaskError(CompareError):
+    """An algorithm and an env disagree about action masks. The message follows the algorithm's name."""
+
+
+def describe(error: BaseException) -> str:
+    """An exception from other people's code, on one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,10 @@ from typing import NamedTuple
 from tqdm import tqdm
 
 from sb3_vac.experiments import usable_cores
-from sb3_vac.experiments.compare.errors import CompareError
 from sb3_vac.experiments.compare.folder import check_own, check_writable, load_finished, trained_by
 from sb3_vac.experiments.compare.planning import Request, check_buildable, plan
 from sb3_vac.experiments.compare.pools import run_locally, run_on_cluster
-from sb3_vac.experiments.compare.records import Run, save_result
+from sb3_vac.experiments.compare.records import CompareError, Run, save_result
 from sb3_vac.experiments.compare.report import write_report, write_suite_report
 from sb3_vac.experiments.compare.suite import Aggregate, read_references, scale_of
 from sb3_vac.experiments.compare.summary import Comparison

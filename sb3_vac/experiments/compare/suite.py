@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from sb3_vac.experiments.compare import statistics
-from sb3_vac.experiments.compare.errors import CompareError
+from sb3_vac.experiments.compare.records import CompareError
 from sb3_vac.experiments.compare.sheets import Sheet
 from sb3_vac.experiments.compare.statistics import Interval
 from sb3_vac.experiments.compare.summary import Comparison

@@ -10,7 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from sb3_vac.experiments.compare.errors import CompareError, describe
+from sb3_vac.experiments.compare.records import CompareError, describe
 from sb3_vac.experiments.compare.user_code import import_user_module, source_file
 from sb3_vac.finite import FiniteMDP
 from sb3_vac.inputs.assignments import AssignmentError, parse_argument, parse_value, refuse_repeats

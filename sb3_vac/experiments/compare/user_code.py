@@ -9,7 +9,7 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 
-from sb3_vac.experiments.compare.errors import CompareError, describe
+from sb3_vac.experiments.compare.records import CompareError, describe
 
 # Whoever runs a comparison has these already; a main script cannot be imported.
 _NEVER_PACKED = ("sb3_vac", "vac_envs", "__main__", "__mp_main__")

@@ -10,8 +10,7 @@ from typing import Any
 import gymnasium as gym
 
 from sb3_vac.experiments.compare.building import ALGORITHMS
-from sb3_vac.experiments.compare.errors import CompareError
-from sb3_vac.experiments.compare.records import as_json
+from sb3_vac.experiments.compare.records import CompareError, as_json
 from sb3_vac.experiments.compare.task import Task
 from sb3_vac.inputs.assignments import parse_assignments, parse_data, refuse_repeats
 from sb3_vac.zoo import configs

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 from sb3_vac.experiments.paper import claims
 from sb3_vac.experiments.paper.claims import MODEL_BASED_BETAS, MODEL_FREE_BETAS, SIZES, Claim, Curves
-from sb3_vac.experiments.paper.setups import ModelBased, ModelFree, NaturalGradient, Setup
-from sb3_vac.experiments.paper.tasks import PaperTask
+from sb3_vac.experiments.paper.setups import ModelBased, ModelFree, NaturalGradient, PaperTask, Setup
 from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES
 
 

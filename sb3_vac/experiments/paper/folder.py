@@ -15,8 +15,7 @@ from sb3_vac import __version__
 from sb3_vac.experiments.paper.claims import Curves
 from sb3_vac.experiments.paper.figures import Figure
 from sb3_vac.experiments.paper.page import draw, render
-from sb3_vac.experiments.paper.setups import BATCH_SIZE, Measures
-from sb3_vac.experiments.paper.tasks import GAMMA
+from sb3_vac.experiments.paper.setups import BATCH_SIZE, GAMMA, Measures
 from sb3_vac.saving.atomic import replacing
 
 FORMAT_VERSION = 1

@@ -10,8 +10,7 @@ from tqdm import tqdm
 
 from sb3_vac.experiments.paper.figures import FIGURES
 from sb3_vac.experiments.paper.folder import Folder
-from sb3_vac.experiments.paper.setups import Measures, Setup
-from sb3_vac.experiments.paper.tasks import load
+from sb3_vac.experiments.paper.setups import Measures, Setup, load
 
 
 def reproduce(folder: Folder, numbers: list[int], jobs: int) -> None:

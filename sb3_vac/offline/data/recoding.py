@@ -12,7 +12,7 @@ from sb3_vac.inputs.spaces import is_categorical
 from sb3_vac.inputs.spaces.actions import MixedSpace
 from sb3_vac.offline.data import inference
 from sb3_vac.offline.data.blanks import count_blanks, with_fill
-from sb3_vac.offline.data.masks import action_sizes
+from sb3_vac.offline.data.fields import action_sizes
 from sb3_vac.offline.data.schema import (
     Schema,
     Variable,

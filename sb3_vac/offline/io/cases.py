@@ -7,8 +7,7 @@ from gymnasium import spaces
 
 from sb3_vac.inputs.arrays import Observations, RowError, read_actions, read_flags, read_observations
 from sb3_vac.offline.data.blanks import count_blanks
-from sb3_vac.offline.data.fields import NAMES, ReadRequest
-from sb3_vac.offline.data.masks import action_sizes
+from sb3_vac.offline.data.fields import NAMES, ReadRequest, action_sizes
 from sb3_vac.offline.data.recoding import widened
 from sb3_vac.offline.data.schema import (
     Schema,
@@ -20,9 +19,8 @@ from sb3_vac.offline.data.schema import (
     variables_of,
 )
 from sb3_vac.offline.data.transitions import take_ids
-from sb3_vac.offline.io.columns import open_table, read_mask_columns
+from sb3_vac.offline.io.columns import open_table, read_mask_columns, read_variable
 from sb3_vac.offline.io.names import as_list, id_columns, usual_columns
-from sb3_vac.offline.io.variables import read_variable
 from sb3_vac.tables import Table
 
 

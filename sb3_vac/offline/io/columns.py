@@ -1,6 +1,7 @@
 """Read a log's parts from a table's columns, and encode them."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_vac.inputs.arrays import RowError, as_numbers
+from sb3_vac.inputs.labels import natural_order, plain
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.offline.data import inference
 from sb3_vac.offline.data.blanks import count_blanks, with_fill
@@ -20,9 +22,12 @@ from sb3_vac.offline.data.schema import (
     entries,
     in_order_of,
     make_schema,
+    match_labels,
+    show_labels,
+    unknown_label,
     variables_of,
 )
-from sb3_vac.offline.data.transitions import Source
+from sb3_vac.offline.data.transitions import Cells, Source
 from sb3_vac.offline.io.names import (
     SEVERAL,
     as_list,
@@ -32,9 +37,11 @@ from sb3_vac.offline.io.names import (
     masks_by_label,
     next_names,
 )
-from sb3_vac.offline.io.variables import as_given, describe, read_variable
-from sb3_vac.tables import Table, limits, plain, read_table
+from sb3_vac.tables import Table, limits, read_table
+from sb3_vac.tables.cells import is_missing, is_number
 from sb3_vac.tables.margins import drop_margins
+
+_MOST_NAMED_AMOUNTS = 20
 
 _MOST_ONE_HOT = 1000
 NO_MASKS = (
@@ -44,6 +51,76 @@ NO_MASKS = (
 _BLANK_REWARD = (
     "the cell is empty. Write 0 if nothing was earned; if the outcome is unknown, remove the whole episode"
 )
+
+
+def describe(
+    table: Table, column: str, is_category: bool, following: str | None = None, is_action: bool = False
+) -> Variable:
+    if not is_category and table.nested(column, rows=1) is not None:
+        return Variable(column, nested=True)
+    if not (is_category or is_action) and table.holds_dates(column):
+        return Variable(column, is_date=True)
+    # The policy answers in the table's words, so a few offers such as "$5" and "$10" stay as they are.
+    is_offer = is_action and table.has_units(column) and table.series(column).nunique() <= _MOST_NAMED_AMOUNTS
+    if not (is_category or is_offer or table.is_text(column)):
+        return Variable(column)
+    anywhere = np.ones(len(table), bool)
+    labels = table.labels(column, None if is_action else anywhere)[1]
+    if not is_category and len(labels) > 20 and sum(map(is_number, labels)) > len(labels) / 2:
+        return Variable(column)  # mostly a word for "unknown", which reading it as numbers will name
+    if following is not None:  # some states only ever end an episode
+        later = table.labels(following, anywhere)[1]
+        as_text = any(isinstance(label, str) for label in labels[:1] + later[:1])
+        labels = sorted({str(label) if as_text else label for label in labels + later}, key=natural_order)
+    numeric = [label for label in labels if re.fullmatch(r"[^\w\s]?\s?-?\d[\d\s.,:/T-]*\D{0,5}", str(label))]
+    if not is_category and len(labels) > 20 and len(numeric) > len(labels) / 2:
+        raise table.error(
+            column,
+            int(table.empty(column).argmin()),
+            f"holds dates or numbers with units, such as {show_labels(numeric[:2])}. "
+            "Make them plain numbers, or list the column in `categories` if they are names.",
+        )
+    spellings: dict[str, list[Any]] = {}
+    for label in labels:
+        spellings.setdefault(plain(unicodedata.normalize("NFKC", str(label))).rstrip("."), []).append(label)
+    if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
+        table.notes.append(
+            f"In `{column}`, these labels look alike, but were kept apart: {show_labels(alike)}."
+        )
+    return Variable(column, labels)
+
+
+def read_variable(table: Table, column: str, variable: Variable, blanks: bool | None = None) -> Any:
+    """The column's values as `variable` encodes them.
+
+    :param blanks: whether to allow them. None does if the variable has a value for them.
+    """
+    blanks = variable.fill is not None if blanks is None else blanks
+    if variable.is_date:
+        days = table.days(column)
+        table.refuse(column, np.isnan(days) & (not blanks), "is empty")
+        return days
+    if variable.labels is None:
+        nested = table.nested(column) if variable.nested else None
+        return nested or table.numbers(column, widen=False, blanks=blanks and not variable.nested)
+    codes, labels = table.labels(column, np.full(len(table), blanks))
+    positions = match_labels(labels, variable.labels)
+    unknown = (positions < 0) & np.array([not (blanks and is_missing(label)) for label in labels], bool)
+    table.refuse(column, np.append(unknown, False)[codes], unknown_label(variable))
+    return np.append(positions, -1)[codes]
+
+
+def as_given(table: Table, column: str, variable: Variable, values: Any) -> Cells:
+    """Values from `read_variable` with their labels, and whole numbers as such."""
+    if variable.nested:
+        return Cells(np.fromiter(values, object, len(values)))
+    if variable.is_date:
+        return Cells(table.series(column).to_numpy())
+    dtype = table.dtype(column)
+    keeps_dtype = isinstance(dtype, np.dtype) and dtype.kind in "biu" and not variable.labels
+    if keeps_dtype and not np.isnan(values).any() and (values == (cast := values.astype(dtype))).all():
+        values = cast
+    return Cells(values, variable.labels)
 
 
 def open_table(data: Any, request: ReadRequest, **options: Any) -> Table:

@@ -13,7 +13,7 @@ from torch import nn
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.models.features import in_blocks
-from sb3_vac.offline.ope.horizon import deadline, steps
+from sb3_vac.offline.ope.support import deadline, steps
 from sb3_vac.policies import TabularPolicy
 
 _LEAST_EQUAL_EPISODES = 20  # to rule out that their length depends on the actions

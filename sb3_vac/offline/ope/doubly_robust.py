@@ -3,8 +3,8 @@
 import numpy as np
 
 from sb3_vac.offline.data.log import Log
-from sb3_vac.offline.ope.horizon import cut_rows, steps
 from sb3_vac.offline.ope.scores import Scores, effective_size
+from sb3_vac.offline.ope.support import cut_rows, steps
 
 _NEGLIGIBLE = 0.02  # a discount
 _BANDWIDTH = 2.0

@@ -12,9 +12,9 @@ from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.provenance import find_overlap
 from sb3_vac.offline.io.reading import read_log
 from sb3_vac.offline.models.policies import as_policy, is_model
-from sb3_vac.offline.ope.estimate import Estimate as Estimate
 from sb3_vac.offline.ope.evaluator import WORTHLESS, Evaluator
 from sb3_vac.offline.ope.nuisance import WRONG_PROPENSITIES
+from sb3_vac.offline.ope.scores import Estimate as Estimate
 
 _DEFAULT_GAMMA = 0.99
 _MOST_SEEN = 0.05

@@ -14,7 +14,6 @@ from sb3_vac.offline.models.features import action_features
 from sb3_vac.offline.models.policies import Decisions, as_policy
 from sb3_vac.offline.ope import support
 from sb3_vac.offline.ope.doubly_robust import Ratios, followed_episodes, kernel_ratios
-from sb3_vac.offline.ope.estimate import Estimate
 from sb3_vac.offline.ope.fitted_q import (
     Problem,
     ValueFit,
@@ -23,9 +22,9 @@ from sb3_vac.offline.ope.fitted_q import (
     tabular_scores,
     with_departures,
 )
-from sb3_vac.offline.ope.horizon import cut_rows, possible_returns, steps
 from sb3_vac.offline.ope.nuisance import WRONG_PROPENSITIES, NuisanceModels
-from sb3_vac.offline.ope.scores import Scores, effective_size
+from sb3_vac.offline.ope.scores import Estimate, Scores, effective_size
+from sb3_vac.offline.ope.support import cut_rows, possible_returns, steps
 
 WORTHLESS = "The estimate is worthless: "
 # Importance ratios are used if they leave this many episodes in effect, or this share of a small log's.

@@ -12,9 +12,8 @@ import numpy as np
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.models.counts import MAX_GAMMA, Chain, States, noise_share
 from sb3_vac.offline.models.crossfit import splits
-from sb3_vac.offline.ope.horizon import possible_returns
 from sb3_vac.offline.ope.scores import Scores
-from sb3_vac.offline.ope.support import MOST_UNSUPPORTED, lacks_support
+from sb3_vac.offline.ope.support import MOST_UNSUPPORTED, lacks_support, possible_returns
 from sb3_vac.replay.revisits import hash_rows
 
 _MOST_CENTERS = 300

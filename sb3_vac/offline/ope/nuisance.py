@@ -6,12 +6,12 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_vac.offline.data.log import Log
-from sb3_vac.offline.io.clusters import analysis_of_variance
+from sb3_vac.offline.io.episodes import analysis_of_variance
 from sb3_vac.offline.models.behavior import BehaviorModel, BoxBehavior
 from sb3_vac.offline.models.counts import States
 from sb3_vac.offline.models.crossfit import Stack, folds_of, regress
 from sb3_vac.offline.models.features import Features, action_features, with_time
-from sb3_vac.offline.ope.horizon import deadline, steps
+from sb3_vac.offline.ope.support import deadline, steps
 
 WRONG_PROPENSITIES = (
     "The logged propensities do not fit how often each action was taken, so they are not used. "

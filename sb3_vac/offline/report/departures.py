@@ -10,8 +10,8 @@ from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.schema import choice_names, only_amounts, variables_of
 from sb3_vac.offline.data.summary import action_names
 from sb3_vac.offline.models.policies import Decisions, as_policy
-from sb3_vac.offline.ope.estimate import Estimate
 from sb3_vac.offline.ope.evaluator import Evaluator
+from sb3_vac.offline.ope.scores import Estimate
 from sb3_vac.offline.report.wording import is_single_step
 
 BOX_TOLERANCE = 0.1

@@ -4,7 +4,7 @@ import math
 import re
 
 from sb3_vac.offline.data.log import Log
-from sb3_vac.offline.ope.estimate import Estimate
+from sb3_vac.offline.ope.scores import Estimate
 
 NEW, BEHAVIOR = "the new policy", "the logged decisions"
 

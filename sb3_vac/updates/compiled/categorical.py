@@ -36,7 +36,7 @@ class CategoricalUpdater(NetworkUpdater):
         self._head = CategoricalGradients(self._policy.actions.joint, feed, self.residuals)
         return critic_inputs, actor_inputs
 
-    def _gradient_plan(self, starts: int, trains_actor: bool) -> tuple[list[Call], int]:
+    def _gradient_plan(self, starts: int, trains_actor: bool) -> list[Call]:
         critics, actor, size, extra = self.critics, self.actor, self.feed.size, self.feed.extra
         trained, rows = size + starts, 2 * size + extra
         q, d_q = [critic.outputs for critic in critics], [critic.d_outputs for critic in critics]
@@ -45,10 +45,10 @@ class CategoricalUpdater(NetworkUpdater):
             *self._through_critics(MlpPlanner.forward, rows),
             *self.lanes.by_rows((actor.forward, trained + extra)),
             *self._head.plan(q, actor.outputs, d_q, actor.d_outputs, starts, self.c, trains_actor),
-            *self._through_critics(MlpPlanner.backward, self._rows_with_gradient(rows)),
-            *self._gradients(critics, self._rows_with_gradient(rows)),
+            *self._through_critics(MlpPlanner.backward, self._rows_with_gradient()),
+            *self._gradients(critics, self._rows_with_gradient()),
         ]
-        return plan + (self._train_actor(trained) if trains_actor else []), rows
+        return plan + (self._train_actor(trained) if trains_actor else [])
 
 
 class CategoricalGradients:

@@ -1,17 +1,92 @@
-"""A torch MLP and its Adam state as views of the flat arrays that the kernels work on."""
+"""A torch MLP and its Adam state as the kernels' layers, on views of flat arrays."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch as th
 from torch import nn
 
+from sb3_vac.kernels import activations
 from sb3_vac.kernels.adam import adam, is_not_finite
-from sb3_vac.kernels.jit import Call, aligned
-from sb3_vac.policies.layers import BatchNorm
-from sb3_vac.updates.compiled.layer_table import describe
+from sb3_vac.kernels.jit import Call, Step, aligned
+from sb3_vac.kernels.layers import LAYER_NORM_EPS
+from sb3_vac.kernels.mlp import CombinationStage, Layer, LayerNormStage, Stage
+from sb3_vac.policies.layers import Combinations, LinearWithConstant
 
 _MOMENTS = {2: "exp_avg", 3: "exp_avg_sq"}
+
+
+class ModuleKernel(NamedTuple):
+    role: Callable[[Any], str]  # a letter of `_MLP`, or "?" if the module has options that the kernels lack
+    fields: Callable[[Any], dict[str, Any]]  # what it sets in its `Layer`
+
+
+def _activation(step: Step, parameter: str = "") -> ModuleKernel:
+    return ModuleKernel(
+        lambda _: "A", lambda module: {"activation": step, "parameter": getattr(module, parameter, 0.0)}
+    )
+
+
+ACTIVATIONS: dict[type, ModuleKernel] = {
+    nn.ReLU: ModuleKernel(lambda _: "A", lambda _: {"relu": True}),
+    nn.Tanh: _activation(activations.tanh),
+    nn.Sigmoid: _activation(activations.sigmoid),
+    nn.LeakyReLU: _activation(activations.leaky_relu, "negative_slope"),
+    nn.ELU: _activation(activations.elu, "alpha"),
+    nn.SiLU: _activation(activations.silu),
+    nn.Mish: _activation(activations.mish),
+    nn.GELU: _activation(activations.gelu),
+}
+LAYERS: dict[type, ModuleKernel] = ACTIVATIONS | {
+    nn.Linear: ModuleKernel(lambda module: "?" if module.bias is None else "L", lambda _: {}),
+    LinearWithConstant: ModuleKernel(
+        lambda module: "?" if module.bias is None else "L", lambda _: {"constant": True}
+    ),
+    nn.LayerNorm: ModuleKernel(
+        lambda module: "N" if module.bias is not None and module.eps == LAYER_NORM_EPS else "?",
+        lambda _: {"stage": LayerNormStage},
+    ),
+    Combinations: ModuleKernel(
+        lambda _: "C", lambda module: {"stage": CombinationStage, "terms": (module.rows, module.own_scale)}
+    ),
+}
+# Linear, perhaps LayerNorm, and an Activation; at last Linear, perhaps with Combinations.
+_MLP = re.compile("(LN?A)*LC?")
+
+
+def is_covered(modules: nn.Sequential) -> bool:
+    roles = [LAYERS[type(module)].role(module) if type(module) in LAYERS else "?" for module in modules]
+    return _MLP.fullmatch("".join(roles)) is not None and sizes_agree(modules)
+
+
+def sizes_agree(modules: nn.Sequential) -> bool:
+    """Whether each parameter has the shape that its place implies. The kernels would read past another."""
+    width = None
+    for module in modules:
+        if isinstance(module, Combinations):
+            return module.in_features == width
+        vectors = list(module.parameters())
+        if isinstance(module, nn.Linear):
+            if module.weight.shape != (module.out_features, width or module.in_features):
+                return False
+            width, vectors = module.out_features, vectors[1:]
+        if any(vector.shape != (width,) for vector in vectors):
+            return False
+    return True
+
+
+def describe(modules: nn.Sequential, unit_weights: bool) -> list[Layer]:
+    layers: list[Layer] = []
+    offset = 0
+    for module in modules:
+        if isinstance(module, nn.Linear):
+            outputs, inputs = module.weight.shape
+            layers.append(Layer(inputs, outputs, offset, Stage, unit_weights=unit_weights))
+        layers[-1] = layers[-1]._replace(**LAYERS[type(module)].fields(module))
+        offset += sum(parameter.numel() for parameter in module.parameters())
+    return [*layers[:-1], layers[-1]._replace(unit_weights=False)]
 
 
 class FlatNetwork:
@@ -25,7 +100,6 @@ class FlatNetwork:
         self, modules: nn.Sequential, optimizer: th.optim.Optimizer | None, unit_weights: bool = False
     ) -> None:
         self._parameters, self._optimizer = list(modules.parameters()), optimizer
-        self._norms = [module for module in modules if isinstance(module, BatchNorm)]
         self.layers = describe(modules, unit_weights)
         self.size = sum(parameter.numel() for parameter in self._parameters)
         # Values, gradients and Adam's two moments, each row on a cache line.
@@ -59,9 +133,6 @@ class FlatNetwork:
         for tensor, own in self._mirrored:
             tensor.copy_(own)
 
-    def _statistics(self) -> list[th.Tensor]:
-        return [norm._buffers[name] for norm in self._norms for name in ("running_mean", "running_var")]  # type: ignore[misc]
-
     def _adopt(self, tensor: th.Tensor, own: th.Tensor) -> None:
         own.copy_(tensor.detach())
         if tensor.is_shared():  # another process may be reading that memory
@@ -71,9 +142,6 @@ class FlatNetwork:
 
     def _share(self) -> None:
         self._mirrored: list[tuple[th.Tensor, th.Tensor]] = []
-        rows = [row for layer in self.layers if layer.statistics is not None for row in layer.statistics[:2]]
-        for tensor, row in zip(self._statistics(), rows, strict=True):
-            self._adopt(tensor, th.from_numpy(row))
         offset = 0
         for index, parameter in enumerate(self._parameters):
             # Each view gets a storage of its own, because torch saves a view's whole storage.

@@ -71,7 +71,7 @@ class GaussianUpdater(NetworkUpdater):
             ),
         ]
 
-    def _gradient_plan(self, starts: int, trains_actor: bool) -> tuple[list[Call], int]:
+    def _gradient_plan(self, starts: int, trains_actor: bool) -> list[Call]:
         critics, r, samples, head = self.critics, self.residuals, self.samples, self._policy.actions
         size, n, trained = r.size, head.dimensions, r.size + starts
         later, logged = trained + r.extra, self._logged * samples
@@ -95,14 +95,14 @@ class GaussianUpdater(NetworkUpdater):
         ]
         for critic, d_values in zip(critics, r.d_values, strict=True):
             arrays = critic.d_outputs, critic.factors, d_values, self._d_second
-            plan.append(critic_gradients(*arrays, size, size * samples, rows, self.coupled))
-        needed = self._rows_with_gradient(rows, samples)
+            plan.append(critic_gradients(*arrays, size, size * samples))
+        needed = self._rows_with_gradient(samples)
         with_actor = (size + trained * samples) * trains_actor
         plan += self._through_critics(MlpPlanner.backward, max(needed, with_actor))
         plan += self._gradients(critics, needed)
         if trains_actor:
             plan += self._sample_gradients(trained) + self._train_actor(self._logged + trained)
-        return plan, rows
+        return plan
 
     def _before_sampling(self, later: int) -> list[Call]:
         return [
@@ -134,10 +134,6 @@ class GaussianUpdater(NetworkUpdater):
         critics, r, n = self.critics, self.residuals, self._noise.shape[1]
         logged, count, plan = self._logged * self.samples, trained * self.samples, []
         live = slice(r.size, r.size + count)
-        if self.coupled:  # a pass of its own, on the running statistics
-            plan += self.lanes.side_by_side([critic.forward(live, training=False) for critic in critics])
-            plan += self._mix(live)
-            plan += self.lanes.side_by_side([critic.backward(live, training=False) for critic in critics])
         total, more = self._d_actions[logged : logged + count], self._scratch[:count]
         plan.append(critics[0].input_gradients(live, total))
         for critic in critics[1:]:
@@ -246,32 +242,21 @@ def value_gradients(
 
 @Step
 def critic_gradients(
-    d_q: Annotated[Floats, "max(rows, size + seconds)"],
+    d_q: Annotated[Floats, "size"],
     factors: Annotated[Floats, "size + seconds"],
     d_values: Annotated[Doubles, "size"],
     d_second: Annotated[Doubles, "seconds"],
     size: int,
     seconds: int,
-    rows: int,
-    coupled: int,
 ) -> None:
     """Of the critic's loss, where `d_q` holds those of U from row `size` on.
 
-    Unless batch norm has `coupled` the rows, one backward pass serves the actor too: it gives ∇U, which the
-    critic's loss scales by a factor for each row.
+    One backward pass serves the actor too: it gives ∇U, which the critic's loss scales row by row.
     """
-    if coupled:
-        for i in range(size):
-            d_q[i] = d_values[i]
-        for i in range(seconds):
-            d_q[size + i] *= d_second[i]
-        for i in range(size + seconds, rows):
-            d_q[i] = 0
-    else:
-        for i in range(size):
-            d_q[i], factors[i] = 1, d_values[i]
-        for i in range(seconds):
-            factors[size + i] = d_second[i]
+    for i in range(size):
+        d_q[i], factors[i] = 1, d_values[i]
+    for i in range(seconds):
+        factors[size + i] = d_second[i]
 
 
 @Step

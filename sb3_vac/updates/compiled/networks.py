@@ -75,30 +75,27 @@ class NetworkUpdater(CompiledUpdater, ABC):
                 self._networks, [critic_inputs] * critics + [actor_inputs], strict=True
             )
         )
-        self.coupled = any(critic.couples_rows for critic in self.critics)
 
     @abstractmethod
     def _allocate_head(self, feed: Feed) -> tuple[Inputs, Inputs]:
         """Make the head's arrays. Returns the inputs of the critics and of the actor."""
 
     @abstractmethod
-    def _gradient_plan(self, starts: int, trains_actor: bool) -> tuple[list[Call], int]:
-        """The calls from a loaded minibatch to the gradients, and how many rows the critics took."""
+    def _gradient_plan(self, starts: int, trains_actor: bool) -> list[Call]:
+        """The calls from a loaded minibatch to the gradients."""
 
     def _plan(self, starts: int, trains_actor: bool) -> list[Call]:
-        calls, rows = self._gradient_plan(starts, trains_actor)
+        calls = self._gradient_plan(starts, trains_actor)
         count = len(self.critics) + trains_actor
-        after = [call for net in [*self.critics, self.actor][:count] for call in net.after_step(rows)]
+        after = [call for net in [*self.critics, self.actor][:count] for call in net.after_step()]
         return [*calls, self.residuals.check(), *adam_steps(self._networks[:count]), *after]
 
     def _through_critics(self, direction: Callable[..., list[Call]], rows: int) -> list[Call]:
-        if self.coupled:
-            return self.lanes.side_by_side([direction(critic, slice(0, rows)) for critic in self.critics])
         return self.lanes.by_rows(*((partial(direction, critic), rows) for critic in self.critics))
 
-    def _rows_with_gradient(self, rows: int, samples: int = 1) -> int:
+    def _rows_with_gradient(self, samples: int = 1) -> int:
         """:param samples: the critics' rows for each state s''"""
-        return rows if self.coupled else self.feed.size * (1 + samples * bool(self.c.bootstrap_grad_weight))
+        return self.feed.size * (1 + samples * bool(self.c.bootstrap_grad_weight))
 
     def _gradients(self, networks: list[MlpPlanner], rows: int) -> list[Call]:
         return self.lanes.each(lambda lane: [call for net in networks for call in net.gradients(rows, lane)])

@@ -3,8 +3,7 @@ from dataclasses import fields
 
 import pytest
 
-from sb3_vac.experiments.compare.errors import CompareError
-from sb3_vac.experiments.compare.records import Run, load_result, save_result
+from sb3_vac.experiments.compare.records import CompareError, Run, load_result, save_result
 from tests.experiments.compare.support import make_result, make_run
 
 

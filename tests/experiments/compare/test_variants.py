@@ -2,7 +2,7 @@ import pytest
 from torch import nn
 
 from sb3_vac.experiments.compare import variants
-from sb3_vac.experiments.compare.errors import CompareError
+from sb3_vac.experiments.compare.records import CompareError
 from sb3_vac.zoo.configs import to_model_kwargs
 from tests.experiments.compare.support import planned
 

@@ -5,7 +5,7 @@ import pytest
 
 from sb3_vac.experiments.paper.figures import FIGURES
 from sb3_vac.experiments.paper.running import simulate
-from sb3_vac.experiments.paper.tasks import PaperTask, distance, load
+from sb3_vac.experiments.paper.setups import PaperTask, distance, load
 
 
 @pytest.mark.parametrize(

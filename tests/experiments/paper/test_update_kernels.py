@@ -6,7 +6,7 @@ from scipy.special import softmax
 from stable_baselines3.common.logger import Logger
 
 from sb3_vac import NPG, VAC
-from sb3_vac.experiments.paper.tasks import GAMMA, PaperTask, load
+from sb3_vac.experiments.paper.setups import GAMMA, PaperTask, load
 from sb3_vac.experiments.paper.update_kernels import NEGATIVE_WEIGHTS, run_model_based, run_npg, run_vac
 from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES, next_batch, start_walk
 from sb3_vac.finite import solve_vac

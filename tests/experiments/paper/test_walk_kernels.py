@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sb3_vac.experiments.paper.tasks import PaperTask, load
+from sb3_vac.experiments.paper.setups import PaperTask, load
 from sb3_vac.experiments.paper.walk_kernels import SECOND_SAMPLES, next_batch, start_walk
 
 TASKS = [PaperTask((5,), 1), PaperTask((55,), 2), PaperTask((3, 4), 0.7)]
