@@ -1,7 +1,7 @@
 """Variational Actor-Critic (Zhu and Ying, arXiv 2108.01215) for Stable-Baselines3."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import vac_envs  # noqa: F401  (registers vac/Circle-v0 and vac/Grid-v0)
 
@@ -24,7 +24,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

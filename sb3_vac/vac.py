@@ -208,7 +208,9 @@ class VAC(OfflineAlgorithm):
         )
 
     @classmethod
-    def paper(cls: type[SelfVAC], policy: str | type[VACPolicy], env: GymEnv | str, **kwargs: Any) -> SelfVAC:
+    def paper(
+        cls: type[SelfVAC], policy: str | type[VACPolicy], env: GymEnv | str, **kwargs: object
+    ) -> SelfVAC:
         """The algorithm as published, with every extension off; `kwargs` override its settings.
 
         That is plain SGD on consecutive transitions of a uniformly random trajectory, with the paper's BFF.

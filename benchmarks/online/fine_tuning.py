@@ -82,6 +82,9 @@ TASKS = {
     "cartpole-rule": Task(CARTPOLE, cloned(balance, 10_000, noise=0.3), 10_000),
     "lander-pilot": Task(partial(gym.make, LANDER.spec.id), cloned(pilot, 10_000), 20_000, 10),
     "halfcheetah-loaded": Task(partial(gym.make, "HalfCheetah-v5"), loaded(15_000), 40_000, 2),
+    # These two have guided no choice.
+    "acrobot-loaded": Task(partial(gym.make, "Acrobot-v1"), loaded(5000), 10_000, 10),
+    "reacher-loaded": Task(partial(gym.make, "Reacher-v5"), loaded(5000), 10_000, 10),
     "pendulum-reversed": Task(reversed_pendulum, loaded(6000, PENDULUM), 10_000, 10),
     "cartpole-reversed": Task(reversed_cartpole, loaded(6000, CARTPOLE), 10_000),
 }
@@ -133,7 +136,7 @@ def run(name: str, seed: int, scratch: bool = True) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(TASKS), default=list(TASKS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(400, 405)))
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(500, 505)))
     parser.add_argument(
         "--record", type=Path, required=True, help="a file of runs; those in it are not run again"
     )

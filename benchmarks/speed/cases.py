@@ -45,7 +45,7 @@ class Case(NamedTuple):
     whole_runs: bool = False  # each turn is a training run on a new seed
 
 
-def _model(algo: Any, env: Any, width: int, policy: str = "MlpPolicy", **kwargs: Any) -> Any:
+def make_model(algo: Any, env: Any, width: int, policy: str = "MlpPolicy", **kwargs: Any) -> Any:
     if isinstance(algo, str):
         package, _, name = algo.partition(".")
         algo = getattr(import_module(package), name)
@@ -61,7 +61,7 @@ def _model(algo: Any, env: Any, width: int, policy: str = "MlpPolicy", **kwargs:
     return model
 
 
-def _learning(model: BaseAlgorithm, steps: int) -> Timer:
+def learning(model: BaseAlgorithm, steps: int) -> Timer:
     def learn() -> None:
         model.learn(steps, reset_num_timesteps=False)
         model.predict(model._last_obs)  # type: ignore[arg-type]  # waits for what JAX has queued
@@ -72,26 +72,41 @@ def _learning(model: BaseAlgorithm, steps: int) -> Timer:
 def _discrete(
     rival: str, width: int, steps: int, backend: str = "auto", **shared: Any
 ) -> tuple[Timer, Timer]:
-    ours = _model(VAC, "CartPole-v1", width, backend=backend, **shared)
-    return _learning(ours, steps), _learning(_model(rival, "CartPole-v1", width, **shared), steps)
+    ours = make_model(VAC, "CartPole-v1", width, backend=backend, **shared)
+    return learning(ours, steps), learning(make_model(rival, "CartPole-v1", width, **shared), steps)
 
 
 def _continuous(rival: str, env: str, width: int, steps: int) -> tuple[Timer, Timer]:
-    return _learning(_model(VAC, env, width, n_critics=2), steps), _learning(_model(rival, env, width), steps)
+    return learning(make_model(VAC, env, width, n_critics=2), steps), learning(
+        make_model(rival, env, width), steps
+    )
 
 
 def _frames() -> tuple[Timer, Timer]:
-    settings: dict[str, Any] = {"buffer_size": 500, "learning_starts": 0}
+    """VAC's defaults. DQN's are the batch and the updates of the Zoo's Atari entry."""
     ours, theirs = (
-        _model(algo, FakeImageEnv(6, 84, 84, 4, channel_first=True), 64, "CnnPolicy", **settings)
+        algo("CnnPolicy", FakeImageEnv(6, 84, 84, 4, channel_first=True), buffer_size=500, device="cpu")
         for algo in (VAC, DQN)
     )
-    return _learning(ours, 8), _learning(theirs, 8)
+    return learning(ours.learn(104), 32), learning(theirs.learn(104), 32)
+
+
+def _at_peak(env: str, width: int, steps: int, **settings: int) -> tuple[Timer, Timer]:
+    """Against the step's multiplications, at the rate that BLAS reaches on large matrices."""
+    model, square = make_model(VAC, env, width, **settings), np.ones((1024, 1024), np.float32)
+    *critics, actor = (
+        sum(weight.numel() for weight in head.parameters() if weight.ndim == 2)
+        for head in model.policy.trained_heads().values()
+    )
+    # A pass forward and two back: the critics on s and s', and the actor on s'.
+    per_update = 3 * BATCH * (2 * sum(critics) + actor)
+    per_step = per_update * model.gradient_steps / model.train_freq.frequency
+    return learning(model, steps), timer(lambda: square @ square, round(1024**3 / per_step))
 
 
 def _predicting(rival: str, env: str) -> tuple[Timer, Timer]:
     def side(algo: Any) -> Timer:
-        model, observation = _model(algo, env, 64).learn(120), gym.make(env).reset(seed=0)[0]
+        model, observation = make_model(algo, env, 64).learn(120), gym.make(env).reset(seed=0)[0]
         return timer(lambda: [model.predict(observation, deterministic=True) for _ in range(500)], 500)
 
     return side(VAC), side(rival)
@@ -99,7 +114,7 @@ def _predicting(rival: str, env: str) -> tuple[Timer, Timer]:
 
 def _updating(width: int, rows: int = 10_000, batch: int = BATCH, threads: int = 1) -> Timer:
     """Updates from a full buffer of `rows` CartPole transitions."""
-    model, rng = _model(VAC, "CartPole-v1", width, buffer_size=rows), np.random.default_rng(0)
+    model, rng = make_model(VAC, "CartPole-v1", width, buffer_size=rows), np.random.default_rng(0)
     states = rng.normal(0, 0.05, (rows + 1, 4)).astype(np.float32)
     log = {"observations": states[:-1], "next_observations": states[1:], "rewards": np.ones(rows)}
     log |= {"actions": rng.integers(2, size=rows), "terminations": rng.random(rows) < 0.02}
@@ -132,14 +147,14 @@ def _threads(width: int) -> tuple[Timer, Timer]:
 
 
 def _many_envs() -> tuple[Timer, Timer]:
-    many, one = (_learning(_model(VAC, make_vec_env("CartPole-v1", n), 64), 640 * n) for n in (16, 1))
+    many, one = (learning(make_model(VAC, make_vec_env("CartPole-v1", n), 64), 640 * n) for n in (16, 1))
     return many, one
 
 
 def _tables() -> tuple[Timer, Timer]:
     ours = VAC("TabularPolicy", "vac/Circle-v0", gamma=0.9, seed=0, device="cpu")
     ours.set_logger(Logger(None, []))
-    return _learning(ours, 3200), _learning(_model(DQN, "vac/Circle-v0", 64, learning_starts=10**9), 3200)
+    return learning(ours, 3200), learning(make_model(DQN, "vac/Circle-v0", 64, learning_starts=10**9), 3200)
 
 
 def _process(package: str, algo: str, steps: int, cold: bool) -> Timer:
@@ -181,11 +196,11 @@ def _rltools(function: str, *arguments: Any) -> Seconds:
 
 def _rltools_steps(width: int, steps: int, group: int = 1) -> tuple[Timer, Timer]:
     """Both take as many updates as steps. VAC takes `group` of them at a time."""
-    ours = _model(VAC, pendulum.ENV, width, n_critics=2, train_freq=group, gradient_steps=group)
+    ours = make_model(VAC, pendulum.ENV, width, n_critics=2, train_freq=group, gradient_steps=group)
     settings = {"ACTOR_TRAINING_INTERVAL": getattr(ours, "policy_delay", 1)}
     for network in ("ACTOR", "CRITIC"):
         settings |= {f"{network}_HIDDEN_DIM": width, f"{network}_BATCH_SIZE": BATCH}
-    return _learning(ours, steps), partial(_rltools, "time_steps", steps, settings)
+    return learning(ours, steps), partial(_rltools, "time_steps", steps, settings)
 
 
 class _UntilGood(BaseCallback):
@@ -253,6 +268,17 @@ for _width, _steps in ((64, 800), (256, 200)):
             f"SB3's DQN, {_layers}, an update every step",
             partial(_discrete, _SB3_DQN, _width, 120, **_EACH_STEP),
         ),
+        f"peak-each-step{_width}": Case(
+            f"its arithmetic at the core's peak: Pendulum, {_layers}, an update every step",
+            partial(_at_peak, pendulum.ENV, _width, _steps, n_critics=2, **_EACH_STEP),
+        ),
+        f"peak-grouped{_width}": Case(
+            f"the same, {_layers}, with updates in eights",
+            partial(_at_peak, pendulum.ENV, _width, _steps, n_critics=2, train_freq=8, gradient_steps=8),
+        ),
+        f"peak-discrete{_width}": Case(
+            f"the same on CartPole, {_layers}", partial(_at_peak, "CartPole-v1", _width, _steps)
+        ),
         f"sac{_width}": Case(
             f"SB3's SAC on Pendulum, {_layers}", partial(_continuous, _SB3_SAC, "Pendulum-v1", _width, 120)
         ),
@@ -268,7 +294,7 @@ CASES |= {
     "dqn64-autograd": Case(
         "SB3's DQN, [64, 64], backend='autograd'", partial(_discrete, _SB3_DQN, 64, 200, "autograd")
     ),
-    "cnn": Case("SB3's DQN, CnnPolicy on 84×84 frames", _frames),
+    "cnn": Case("SB3's DQN on four 84×84 frames, each with its defaults", _frames),
     "sbx-predict": Case(
         "SBX's DQN, one predict", partial(_predicting, "sbx.DQN", "CartPole-v1"), needs=("sbx",)
     ),

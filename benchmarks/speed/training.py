@@ -11,11 +11,14 @@ from pathlib import Path
 
 import torch as th
 
-from benchmarks.speed.cases import CASES, Case
+from benchmarks.speed.cases import CASES as TRAINING
+from benchmarks.speed.cases import Case
+from benchmarks.speed.features import FEATURES
 from benchmarks.speed.timing import on_cores, take_turns
 from sb3_vac.cli.text import show
 from sb3_vac.experiments import usable_cores
 
+CASES = TRAINING | FEATURES
 _PACKAGES = {"sbx": "sbx-rl", "rltools": "rltools", "mujoco": "gymnasium[mujoco]"}
 
 
@@ -53,7 +56,9 @@ def _row(case: Case, repeats: int, record: Path | None) -> str:
     def time(seconds: float) -> str:
         if math.isinf(seconds):
             return "not reached"
-        return f"{seconds:.3g} s" if case.fresh or case.whole_runs else f"{seconds * 1e6:.0f} µs"
+        if seconds >= 0.01:
+            return f"{seconds:.3g} s"
+        return f"{seconds * 1e6:.0f} µs"
 
     verdicts = [f"{x:.2f}× the speed" if case.speedup else f"{1 / x:.2f}× the time" for x in ratios]
     if record:

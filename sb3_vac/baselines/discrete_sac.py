@@ -58,7 +58,7 @@ class AutogradSAC:
                     for own, copy in zip(source.buffers(), target.buffers(), strict=True):
                         copy.copy_(own)  # such as BatchNorm's statistics
 
-    def _tensor(self, array: Any) -> Any:
+    def _tensor(self, array: Any) -> th.Tensor:
         return to_tensor(array, self._device)
 
     @th.no_grad()

@@ -11,6 +11,7 @@ from sb3_vac.baselines.losses import first_visits, natural_step_loss, table_acto
 from sb3_vac.common.backend import follow_assigned_weights
 from sb3_vac.common.online import OnlineAlgorithm
 from sb3_vac.inputs.checks import check_number, scheduled
+from sb3_vac.inputs.spaces import Observations
 from sb3_vac.objective import bellman_residual, soft_value
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.policies.actions import CategoricalActions
@@ -75,10 +76,10 @@ class NPGUpdater:
         step_if_finite((loss, [policy.actor.optimizer]))
         return True
 
-    def _tensor(self, array: Any) -> Any:
+    def _tensor(self, array: Any) -> th.Tensor:
         return to_tensor(array, self._device)
 
-    def _look_ahead(self, observations: Any, masks: np.ndarray | None) -> tuple[th.Tensor, ...]:
+    def _look_ahead(self, observations: Observations, masks: np.ndarray | None) -> tuple[th.Tensor, ...]:
         """The soft values, features and log π of next states."""
         policy, obs = self._policy, self._tensor(observations)
         features = policy.critic_features(obs)

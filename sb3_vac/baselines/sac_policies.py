@@ -1,7 +1,6 @@
 """VAC's policies with what SAC adds: a second critic, a target for each, and a temperature."""
 
 from copy import deepcopy
-from typing import Any
 
 import torch as th
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
@@ -19,7 +18,7 @@ class TwinPolicy(VACPolicy):
     twin_target: Head
     log_ent_coef: th.Tensor  # of the learned temperature, in reward scales
 
-    def _make_optimizers(self, lr_schedule: Schedule, **defaults: Any) -> None:
+    def _make_optimizers(self, lr_schedule: Schedule, **defaults: object) -> None:
         if len(self.critics) > 1:
             raise ValueError("DiscreteSAC always has twin critics. Leave n_critics out.")
         super()._make_optimizers(lr_schedule, **defaults)

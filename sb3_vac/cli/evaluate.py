@@ -115,7 +115,7 @@ def _load_baseline(path: Path) -> Any:
         ) from None
 
 
-def _as_action(text: str, log: "Log") -> list[Any]:
+def _as_action(text: str, log: "Log") -> list[object]:
     from sb3_vac.inputs.labels import typed_label
     from sb3_vac.offline.data.schema import variables_of
 
@@ -144,7 +144,7 @@ def _write(path: Path, policy: Any, log: "Log") -> None:
     write_decisions(path, log.ids, observed | columns)
 
 
-def _observed(log: "Log") -> dict[str, Any]:
+def _observed(log: "Log") -> dict[str, object]:
     given = log.given_observations()
     if hasattr(given, "columns"):
         return {name: given[name].to_numpy() for name in given.columns}

@@ -197,7 +197,7 @@ def _fingerprint(log: Path) -> str:
     return hashlib.sha256(os.fsencode(log.expanduser().resolve())).hexdigest()[:8]
 
 
-def _hyperparams(texts: list[str], algorithm: type) -> dict[str, Any]:
+def _hyperparams(texts: list[str], algorithm: type) -> dict[str, object]:
     pairs = [pair for text in texts for pair in parse_argument(text)]
     refuse_repeats([name for name, _ in pairs])
     known = inspect.signature(algorithm).parameters.keys() - {"env", "_init_setup_model"}
@@ -234,7 +234,7 @@ def _split(log: "Log", share: float, seed: int, by: str) -> tuple["Log", "Log | 
         return log, None, logs.with_flags(str(error))
 
 
-def _train(model: "VAC", log: "Log", steps: int, args: argparse.Namespace) -> list[dict[str, Any]]:
+def _train(model: "VAC", log: "Log", steps: int, args: argparse.Namespace) -> list[dict[str, object]]:
     """Train, and return what the logger held at each dump."""
     from stable_baselines3.common.logger import KVWriter
     from stable_baselines3.common.utils import configure_logger

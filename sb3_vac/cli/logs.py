@@ -86,7 +86,7 @@ def add_table_arguments(parser: argparse.ArgumentParser, description: str) -> No
     _add_layout(add)
 
 
-def _add_layout(add: Callable[..., Any]) -> None:
+def _add_layout(add: Callable[..., object]) -> None:
     for option in _LAYOUT:
         add(_flag(option), help="(default: detected)")
     add("--max-bytes", type=float, help="most that the file may unpack to (default: 4 GiB)")

@@ -87,7 +87,7 @@ def _beta(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"expected a number or auto, got {text!r}") from None
 
 
-def _keywords(text: str) -> dict[str, Any]:
+def _keywords(text: str) -> dict[str, object]:
     try:
         return {name: parse_value(value) for name, value in parse_argument(text)}
     except AssignmentError as error:

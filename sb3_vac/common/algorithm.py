@@ -12,7 +12,7 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_vac.common.backend import follow_assigned_weights, is_faster_on_cpu, looks_compilable
@@ -66,7 +66,7 @@ class ActorCriticAlgorithm(Configurable):
     }
     _action_spaces: ClassVar[tuple[type[spaces.Space], ...]] = CATEGORICAL
 
-    log_schema: dict[str, Any] | None = None
+    log_schema: dict[str, object] | None = None
     """The columns and labels of the log that the model learned from."""
     episodes_seen: str | None = None
     """Hashes of the episodes that the model learned from, which estimates leave out."""
@@ -289,7 +289,7 @@ class ActorCriticAlgorithm(Configurable):
         """Before each rollout: after it, a call of a few steps would be at its end."""
         self._clock.update(self.num_timesteps, self._total_timesteps, self.settings["decay_steps"])
 
-    def _progress_for(self, schedule: Any) -> float:
+    def _progress_for(self, schedule: float | Schedule) -> float:
         """The progress remaining, as `schedule` counts it."""
         by_run = isinstance(getattr(schedule, "value_schedule", schedule), LinearDecay)
         return self._clock.remaining if by_run else self._current_progress_remaining
@@ -434,7 +434,7 @@ class ActorCriticAlgorithm(Configurable):
         if "policy" in self.__dict__:
             self.policy.rng = self._rng
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A copy's arrays would no longer share torch's memory, nor its views the env's state.
         return self.__dict__ | {"_updater": None, "_snapshot": None, "_watched": None, "_collector": None}
 

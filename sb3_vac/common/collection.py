@@ -221,7 +221,7 @@ def _before_scaling(
     return original if np.array_equal(seen, scaled) else np.where(seen == scaled, original, undone)
 
 
-def check_finite(what: str, values: Any, step: int) -> None:
+def check_finite(what: str, values: object, step: int) -> None:
     for part in values.values() if isinstance(values, dict) else (values,):
         if not all_finite(np.asarray(part)):
             raise ValueError(
@@ -230,7 +230,7 @@ def check_finite(what: str, values: Any, step: int) -> None:
             )
 
 
-def _copy(observations: Any) -> Observations:
+def _copy(observations: Observations) -> Observations:
     return map_observations(np.array, observations)
 
 

@@ -163,7 +163,7 @@ def check_wrapper_order(env: VecNormalize | None, space: spaces.Space) -> None:
 def evaluations_on(env: VecEnv, callback: BaseCallback | None) -> list[EvalCallback]:
     """Those among the callbacks that play on `env` itself, each with a warning."""
 
-    def core(venv: Any) -> Any:
+    def core(venv: VecEnv) -> Any:
         inner = getattr(venv, "unwrapped", venv)
         return inner.envs[0].unwrapped if isinstance(inner, DummyVecEnv) else inner
 
@@ -214,7 +214,7 @@ def raw_space(space: spaces.Space, env: VecNormalize | None) -> spaces.Space:
 
 
 def same_but_for_bounds(first: spaces.Space, second: spaces.Space) -> bool:
-    def outline(part: spaces.Space) -> Any:
+    def outline(part: spaces.Space) -> object:
         return part.shape if isinstance(part, spaces.Box) and not is_image_space(part) else part
 
     return {key: outline(part) for key, part in parts_of(first).items()} == {

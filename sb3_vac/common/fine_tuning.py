@@ -26,7 +26,7 @@ _PATIENCE = 20_000  # steps after which the critic is trusted without proof, whi
 _EPISODES = 3
 _LEAST_PACE = 1e-4
 _SPEED = 1e-4  # the `distance` by which the actor may move in a step, at first
-_DOUBLING = 1000  # trusted steps in which that speed doubles
+_DOUBLING = 10_000  # trusted steps in which that speed doubles
 _FULL_TRUST = 0.3  # the share of the predicted advantages that has to come true
 
 

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from stable_baselines3.common import evaluation
 from stable_baselines3.common.type_aliases import PolicyPredictor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from sb3_vac.inputs.spaces.actions import flat_mask
 
@@ -39,7 +40,7 @@ class MaskReader:
             wrapper = wrapper.venv
         self._of_all = getattr(wrapper, "action_masks") if hasattr(type(wrapper), "action_masks") else None  # noqa: B009
         self.has_method = self._of_all is not None or has_attribute(env, "action_masks")
-        self._infos: Sequence[Mapping[str, Any]] | None = None  # None right after a reset
+        self._infos: Sequence[Mapping[str, object]] | None = None  # None right after a reset
 
     @property
     def in_info(self) -> bool:
@@ -65,17 +66,17 @@ class MaskReader:
             masks = [_from_info(info) for info in self._infos or reset_infos(self._env)]
         return np.stack([flat_mask(mask, self._env.action_space) for mask in masks])
 
-    def final(self, info: Mapping[str, Any]) -> np.ndarray | None:
+    def final(self, info: Mapping[str, object]) -> np.ndarray | None:
         """The mask of an episode's last state. None if the env was reset before it could be read."""
         mask = None if self._of_all is not None else info.get(FINAL_MASK if self.has_method else IN_INFO)
         return None if mask is None else flat_mask(mask, self._env.action_space)
 
 
-def reset_infos(env: VecEnv) -> Sequence[Mapping[str, Any]]:
+def reset_infos(env: VecEnv) -> Sequence[Mapping[str, object]]:
     return getattr(env.unwrapped, "reset_infos", ())
 
 
-def _from_info(info: Mapping[str, Any]) -> object:
+def _from_info(info: Mapping[str, object]) -> object:
     if IN_INFO not in info:
         raise ValueError(
             f"The env's reset() gives info[{IN_INFO!r}], and a step did not. Give it at every step."
@@ -95,11 +96,11 @@ class MaskTracker(VecEnvWrapper):
         super().__init__(venv)
         self.masks = MaskReader(venv)
 
-    def reset(self) -> Any:
+    def reset(self) -> VecEnvObs:
         self.masks.note_reset()
         return self.venv.reset()
 
-    def step_wait(self) -> Any:
+    def step_wait(self) -> VecEnvStepReturn:
         outcome = self.venv.step_wait()
         if self.masks.in_info:
             self.masks.note_step(outcome[2], outcome[3])

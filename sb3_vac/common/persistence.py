@@ -96,6 +96,10 @@ class PersistentAlgorithm(ActorCriticAlgorithm):
                 raise ValueError(
                     f"{name} shapes the policy, and this one was saved with {own!r}. Leave it out."
                 )
+        if saved.get("backend") == "compiled" and any(
+            name.endswith("running_mean") for name in read_parameters(path)[0]["policy"]
+        ):
+            kwargs = {"backend": "auto"} | kwargs  # it was saved when batch norm had kernels
         # SB3 would put every saved tensor on the device, and some devices have no float64.
         arguments = cls._load_arguments(kwargs | {"device": device}, custom_objects or ())
         arguments["_auto_device"] = device == "auto"

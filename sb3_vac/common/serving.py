@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch as th
+from numpy.typing import ArrayLike
 from stable_baselines3.common.type_aliases import PyTorchObs
 
 from sb3_vac.common.online import OnlineAlgorithm
@@ -62,7 +63,7 @@ class ServingAlgorithm(OnlineAlgorithm):
         return codec.label_actions(actions, query), state
 
     def q_values(
-        self, observation: Any, actions: Any = None, action_masks: Any = None, state: Any = None
+        self, observation: Any, actions: Any = None, action_masks: ArrayLike | None = None, state: Any = None
     ) -> Any:
         """The critic's values in the env's reward units, entropy bonus included. Two critics are averaged.
 
@@ -91,7 +92,7 @@ class ServingAlgorithm(OnlineAlgorithm):
             self.policy.q_values(obs, self.policy.actions.from_env(rows), query.masks) * self._reward_unit()
         )
 
-    def action_probs(self, observation: Any, action_masks: Any = None, state: Any = None) -> Any:
+    def action_probs(self, observation: Any, action_masks: ArrayLike | None = None, state: Any = None) -> Any:
         """The probabilities with which `predict(deterministic=False)` takes each discrete action.
 
         :param observation: whatever `predict` takes. A single one counts as a batch of one.

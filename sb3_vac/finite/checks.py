@@ -42,7 +42,7 @@ def discount(gamma: Any) -> float:
     raise ValueError(f"gamma must be a number in [0, 1), got {gamma!r}")
 
 
-def floats(name: str, value: Any) -> np.ndarray:
+def floats(name: str, value: object) -> np.ndarray:
     """A C-ordered float64 copy of `value`."""
     try:
         array = np.asarray(value)
@@ -53,7 +53,7 @@ def floats(name: str, value: Any) -> np.ndarray:
     return np.array(array, dtype=np.float64, order="C")
 
 
-def finite_array(name: str, value: Any, shape: tuple[int, ...], *, signed: bool = True) -> np.ndarray:
+def finite_array(name: str, value: object, shape: tuple[int, ...], *, signed: bool = True) -> np.ndarray:
     """A float64 copy of an array that is indexed by state, or by state and action."""
     array = floats(name, value)
     if array.shape != shape:
@@ -68,7 +68,7 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...], *, signed: bool 
     return array
 
 
-def masked_rewards(rewards: Any, action_masks: Any, gamma: float) -> tuple[np.ndarray, np.ndarray]:
+def masked_rewards(rewards: object, action_masks: object, gamma: float) -> tuple[np.ndarray, np.ndarray]:
     """(S, A) rewards with 0 for each unavailable action, and whether each action is available."""
     array = floats("rewards", rewards)
     if array.ndim != 2 or 0 in array.shape:
@@ -98,7 +98,7 @@ def masked_rewards(rewards: Any, action_masks: Any, gamma: float) -> tuple[np.nd
     return array, available
 
 
-def distributions(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def distributions(name: str, value: object, shape: tuple[int, ...]) -> np.ndarray:
     """As `finite_array`, with a probability distribution along the last axis."""
     array = finite_array(name, value, shape, signed=False)
     sums = array.sum(axis=-1, keepdims=True)
@@ -110,7 +110,7 @@ def distributions(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-def transition_matrix(transitions: Any, termination: np.ndarray, available: np.ndarray) -> Matrix:
+def transition_matrix(transitions: object, termination: np.ndarray, available: np.ndarray) -> Matrix:
     """A checked (S·A, S) copy of `transitions`, whose rows sum to `1 - termination`. Sparse stays sparse.
 
     The row of an unavailable action may hold anything, and becomes 0.

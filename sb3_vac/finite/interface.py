@@ -93,7 +93,7 @@ class Interface:
         actions = _elements(self._env.action_space)
         return actions is not None and self.action_numbers(actions) == list(range(self._shape[1]))
 
-    def _call(self, method: str, *args: Any) -> Any:
+    def _call(self, method: str, *args: object) -> Any:
         if not isinstance(self._env, gym.Env):
             return self._env.env_method(method, *args, indices=0)[0]
         return self._env.get_wrapper_attr(method)(*args)

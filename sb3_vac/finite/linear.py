@@ -4,7 +4,7 @@ Sweeps suit chains that mix fast, where a factorisation would fill in; slow chai
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -49,7 +49,7 @@ def polish(
 
 
 def sweep(
-    chain: Any,
+    chain: object,
     rewards: np.ndarray,
     gamma: float,
     values: np.ndarray,

@@ -176,13 +176,13 @@ class LabelledMDP(NamedTuple):
     """A model, the labels of its states and actions in its order, and notes on how its file was read."""
 
     mdp: FiniteMDP
-    states: Sequence[Any]
+    states: Sequence[object]
     actions: Sequence[Any]
     notes: list[str]
 
 
 def read_transitions(
-    source: Any,
+    source: object,
     gamma: float,
     *,
     encoding: str | None = None,

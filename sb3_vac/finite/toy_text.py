@@ -66,7 +66,7 @@ def numbering(table: Any, what: str) -> range:
         raise ValueError(f"{what} must be a list, or a dict with integer keys") from None
 
 
-def _read_table(table: Any) -> dict[str, Any]:
+def _read_table(table: Any) -> dict[str, object]:
     states = numbering(table, "P")
     actions = numbering(table[states[0]], f"P[{states[0]}]")
     rewards, termination = np.zeros((2, len(states) * len(actions)))

@@ -87,13 +87,13 @@ def _with_shape(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndar
     return array.reshape(len(array), *shape)
 
 
-def read_flags(name: str, column: Any, shape: tuple[int, ...] = ()) -> np.ndarray:
+def read_flags(name: str, column: object, shape: tuple[int, ...] = ()) -> np.ndarray:
     array = _with_shape(name, as_numbers(name, column), shape)
     refuse_rows(name, (array != 0) & (array != 1), array, "is not a flag; use 0 and 1, or booleans")
     return array.astype(bool)
 
 
-def read_floats(name: str, column: Any) -> np.ndarray:
+def read_floats(name: str, column: object) -> np.ndarray:
     return _cast(name, _with_shape(name, as_numbers(name, column), ()), np.float32)
 
 
@@ -121,7 +121,7 @@ def _within(name: str, array: np.ndarray, space: spaces.Space) -> np.ndarray:
     return _cast(name, array, space.dtype)
 
 
-def read_actions(name: str, column: Any, space: spaces.Space) -> np.ndarray:
+def read_actions(name: str, column: object, space: spaces.Space) -> np.ndarray:
     """Shape (N, action_dim), in the space's units and dtype."""
     array, shape = as_numbers(name, column), bounds(space)[0].shape
     is_flattened = len(shape) == 1 and array[0].size == shape[0]
@@ -130,7 +130,7 @@ def read_actions(name: str, column: Any, space: spaces.Space) -> np.ndarray:
     return _within(name, _with_shape(name, array, shape), space).reshape(len(array), -1)
 
 
-def read_observations(name: str, column: Any, space: spaces.Space) -> Observations:
+def read_observations(name: str, column: object, space: spaces.Space) -> Observations:
     """Laid out as in SB3's replay buffers, in the space's dtype."""
     nested = nested_space(space)
     is_flat = isinstance(column, Mapping) and set(column) == set(getattr(space, "spaces", ()))
@@ -171,7 +171,7 @@ def _unzip(name: str, column: Any, space: spaces.Space) -> Any:
     return arrays
 
 
-def _by_key(name: str, column: Any, keys: set[str]) -> Mapping[str, Any]:
+def _by_key(name: str, column: Any, keys: set[str]) -> Mapping[str, object]:
     if isinstance(column, Mapping):
         if not keys <= set(column):  # the space selects, as among Minari's text parts
             raise ValueError(f"`{name}` has the keys {list(column)}, but the space has {sorted(keys)}.")
@@ -186,7 +186,7 @@ def _by_key(name: str, column: Any, keys: set[str]) -> Mapping[str, Any]:
     return {key: [value[key] for value in rows] for key in keys}
 
 
-def _read_observation_array(name: str, column: Any, space: spaces.Space) -> np.ndarray:
+def _read_observation_array(name: str, column: object, space: spaces.Space) -> np.ndarray:
     shape = bounds(space)[0].shape
     array = as_numbers(name, column)
     if len(shape) == 3 and array.ndim == 4 and array.shape[1:] != shape:

@@ -36,7 +36,7 @@ class AssignmentError(ValueError):
     """Text that does not spell pairs, or code that cannot be run."""
 
 
-def parse_value(text: str, names: Mapping[str, Any] | None = None) -> Any:
+def parse_value(text: str, names: Mapping[str, object] | None = None) -> Any:
     """The value that was typed: as `parse_data` reads it, or the result of code such as `dict(f=nn.ReLU)`.
 
     A bare word is never code, so `eval` and `max` are text.
@@ -77,7 +77,7 @@ def parse_data(text: str) -> Any:
     return text if value is ... or isinstance(value, complex) else value
 
 
-def run_code(code: str, names: Mapping[str, Any] | None = None) -> Any:
+def run_code(code: str, names: Mapping[str, object] | None = None) -> Any:
     """Evaluate a Python expression, with the names that the RL Zoo offers."""
     used = {node.id for node in ast.walk(ast.parse(code.strip())) if isinstance(node, ast.Name)}
     return eval(code, {**(names or {}), **{name: resolve_name(_NAMES[name]) for name in used & set(_NAMES)}})

@@ -10,12 +10,12 @@ Label = str | int | float | bool
 _AS_PYTHON_WRITES = re.compile(r"-?(0|[1-9]\d{0,17})(\.\d+)?", re.ASCII)
 
 
-def tidy(name: Any) -> str:
+def tidy(name: object) -> str:
     return "" if name is None else unicodedata.normalize("NFC", str(name)).strip("\ufeff\u200b").strip()
 
 
 @lru_cache(2**14, typed=True)
-def plain(name: Any) -> str:
+def plain(name: object) -> str:
     """A name without the differences that people do not mean: case, and spaces or hyphens for `_`."""
     return re.sub(r"[\s-]+", "_", tidy(name).casefold())
 

@@ -1,12 +1,13 @@
 """Activations other than ReLU. Each replaces its inputs in place, and writes its derivatives there."""
 
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 
-from sb3_vac.kernels.jit import Floats, Step, intrinsic
+from sb3_vac.kernels.jit import Floats, Intrinsic, Step, intrinsic
 
 _ZERO, _HALF, _ONE, _TWO = map(np.float32, (0, 0.5, 1, 2))
 _ROOT_HALF, _DENSITY = np.float32(0.5**0.5), np.float32((2 * np.pi) ** -0.5)
@@ -17,10 +18,10 @@ _P, _A1, _A2, _A3, _A4, _A5 = map(
 
 
 @intrinsic
-def fast_exp(_: Any, x: Any) -> Any:
+def fast_exp(_: object, x: types.Type) -> Intrinsic:
     """exp in plain arithmetic, which vectorises as libm's cannot. It saturates at ±20, far from denormals."""
 
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    def generate(_: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]) -> ir.Value:
         (x,), real, whole = arguments, ir.FloatType(), ir.IntType(32)
         for comparison, bound in ((">", real(20)), ("<", real(-20))):
             x = builder.select(builder.fcmp_ordered(comparison, x, bound), bound, x)

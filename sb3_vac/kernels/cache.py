@@ -43,7 +43,7 @@ def vector_shape() -> tuple[int, int]:
     return next((shape for feature, shape in shapes.items() if feature in features), (4, 2))
 
 
-def _toolchain() -> tuple[Any, ...]:
+def _toolchain() -> tuple[object, ...]:
     settings = [getattr(config, name, None) for name in _SETTINGS]
     return vector_shape(), llvmlite.__version__, np.__version__, *settings
 
@@ -81,7 +81,7 @@ class _Files:
     def __init__(self, folder: Path, name: str, stamp: str) -> None:
         self._folder, self._name, self._stamp = folder, name, stamp
 
-    def _path(self, key: Any) -> Path:
+    def _path(self, key: object) -> Path:
         variant = hashlib.sha256(repr((key, _toolchain())).encode()).hexdigest()[:16]
         return self._folder / f"{self._name}.{self._stamp}.{variant}.nbc"
 
@@ -94,7 +94,7 @@ class _Files:
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         return pickle.loads(payload) if checksum == _checksum(path, payload) else None
 
-    def save(self, key: Any, data: Any) -> None:
+    def save(self, key: object, data: object) -> None:
         path, payload = self._path(key), dumps(data)
         partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
         with suppress(OSError):  # a full disk costs only the next run's compile
@@ -119,13 +119,13 @@ def _announce() -> None:
 
 
 class _DiskCache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
         source = Path(function.__code__.co_filename).resolve()
         name = f"{source.stem}.{function.__name__}.py{sys.version_info[0]}{sys.version_info[1]}"
         self._cache_file = _Files(Path(self.cache_path), name, _stamp(source))
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: object, target_context: object) -> Any:
         loaded = super().load_overload(sig, target_context)
         if loaded is None:
             _announce()
@@ -133,11 +133,11 @@ class _DiskCache(FunctionCache):
 
 
 class _NoCache(NullCache):
-    def load_overload(self, sig: Any, target_context: Any) -> None:
+    def load_overload(self, sig: object, target_context: object) -> None:
         _announce()
 
 
-def cache_for(function: Callable[..., Any]) -> Any:
+def cache_for(function: Callable[..., object]) -> Any:
     """The cache to give a numba dispatcher of `function`."""
     try:
         return _DiskCache(function)

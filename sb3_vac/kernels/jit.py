@@ -9,6 +9,7 @@ import numba
 import numpy as np
 from numba import types
 from numba.core.datamodel import models
+from numba.core.typing import Signature
 from numba.extending import NativeValue, register_model, unbox
 
 from sb3_vac.kernels.cache import cache_for
@@ -19,13 +20,15 @@ Call = Callable[[], int | None]
 MOST_ARGUMENTS = 16  # of a `Step`
 # numba's own annotation counts the typing context among a caller's arguments.
 intrinsic: Any = numba.extending.intrinsic
+# What an intrinsic returns: its signature, and the function that writes its LLVM code.
+Intrinsic = tuple[Signature, Callable[..., object]]
 
 # Enough freedom to vectorise sums. Full fastmath would assume that NaN and infinity never occur,
 # and the kernels must notice both.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
-def _compile(function: Callable[..., Any], cache: Any, **options: Any) -> Any:
+def _compile(function: Callable[..., object], cache: Any, **options: Any) -> Any:
     options |= {"fastmath": _FASTMATH, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     dispatcher = numba.njit(**options)(function)
     dispatcher._cache = cache
@@ -45,7 +48,7 @@ register_model(_Address)(models.PointerModel)
 
 
 @unbox(_Address)
-def _unbox_address(kind: Any, number: Any, c: Any) -> NativeValue:
+def _unbox_address(kind: object, number: object, c: Any) -> NativeValue:
     return NativeValue(c.builder.bitcast(c.pyapi.long_as_voidptr(number), c.context.get_value_type(kind)))
 
 
@@ -54,7 +57,7 @@ Floats = NewType("Floats", np.ndarray)
 Doubles = NewType("Doubles", np.ndarray)
 Ints = NewType("Ints", np.ndarray)
 Bytes = NewType("Bytes", np.ndarray)
-_DTYPES: dict[Any, Any] = {Floats: np.float32, Doubles: np.float64, Ints: np.int64, Bytes: np.uint8}
+_DTYPES: dict[object, Any] = {Floats: np.float32, Doubles: np.float64, Ints: np.int64, Bytes: np.uint8}
 # Marks that may follow a pointer's extent. See `Step`.
 READ_ONLY, STRIDED = "read-only", "strided"
 
@@ -69,7 +72,7 @@ class _Pointer(NamedTuple):
     marks: tuple[str, ...]
 
     @classmethod
-    def declared(cls, position: int, name: str, annotation: Any) -> "_Pointer":
+    def declared(cls, position: int, name: str, annotation: object) -> "_Pointer":
         is_annotated = get_origin(annotation) is Annotated
         kind, extent, *marks = get_args(annotation) if is_annotated else (annotation, "0", STRIDED)
         if kind not in _DTYPES or not set(marks) <= {READ_ONLY, STRIDED}:
@@ -122,7 +125,7 @@ class Step:
     Indices that a step reads from an array are for its caller to keep in range.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         annotations = {name: kind for name, kind in function.__annotations__.items() if name != "return"}
         self._count = function.__code__.co_argcount
         if len(annotations) != self._count:
@@ -140,7 +143,7 @@ class Step:
         self._cache = cache_for(function)  # now, while the source on disk is the one that was imported
         self._entry: Any = None
 
-    def __call__(self, *arguments: Any) -> Call:
+    def __call__(self, *arguments: np.ndarray | int | np.integer) -> Call:
         try:
             values = self._checked(arguments)
         except (TypeError, ValueError) as error:
@@ -177,7 +180,7 @@ class Step:
                 "sb3-vac's kernels work on pointers, so they cannot run as plain Python. "
                 "Unset NUMBA_DISABLE_JIT for this process."
             )
-        kinds: list[Any] = [types.intp] * self._count
+        kinds: list[object] = [types.intp] * self._count
         for pointer in self._pointers:
             kinds[pointer.position] = _Address(numba.from_dtype(pointer.dtype))
         self._dispatcher = _compile(self._function, self._cache, _nrt=False)

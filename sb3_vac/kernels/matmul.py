@@ -5,6 +5,7 @@ that happens to be installed, and its thread pool ignores `torch.set_num_threads
 of the result in vector registers by itself, so the innermost loops are written in LLVM's vector types.
 """
 
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -14,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 
 from sb3_vac.kernels.cache import vector_shape
-from sb3_vac.kernels.jit import READ_ONLY, STRIDED, Call, Floats, Step, aligned, intrinsic
+from sb3_vac.kernels.jit import READ_ONLY, STRIDED, Call, Floats, Intrinsic, Step, aligned, intrinsic
 
 _LANES, _VECTORS = vector_shape()  # any values give the same results
 PANEL = _LANES * _VECTORS
@@ -24,26 +25,28 @@ _STRIP = min(4 * PANEL, 64)  # the columns of a tile that has a single row
 _THIN = 4  # up to this many columns, a tile would be nearly all padding
 
 
-def _at(builder: Any, pointer: Any, kind: Any, *terms: tuple[Any, Any]) -> Any:
+def _at(
+    builder: ir.IRBuilder, pointer: ir.Value, kind: ir.Type, *terms: tuple[ir.Value, ir.Value]
+) -> ir.Value:
     for count, stride in terms:
         pointer = builder.gep(pointer, [builder.mul(count, stride)])
     return builder.bitcast(pointer, kind.as_pointer())
 
 
-def _indices(values: Any) -> Any:
+def _indices(values: Iterable[int]) -> ir.Constant:
     values = list(values)
     return ir.Constant(ir.VectorType(ir.IntType(32), len(values)), values)
 
 
 @intrinsic
-def _shift(_: Any, pointer: Any, count: Any) -> Any:
+def _shift(_: object, pointer: Any, count: types.Type) -> Intrinsic:
     return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
 
 
 def _make_tile(rows: int, vectors: int) -> Any:
     """An intrinsic that sets a tile of C to some rows of A times some columns of B."""
 
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
+    def generate(_: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]) -> None:
         a, a_row, a_step, b, b_step, depth, c, c_row = arguments
         scalar, index = ir.FloatType(), depth.type
         vector, first_lane = ir.VectorType(scalar, _LANES), _indices([0] * _LANES)
@@ -71,8 +74,16 @@ def _make_tile(rows: int, vectors: int) -> Any:
             builder.store(builder.load(sums[i, v]), target, align=4)
 
     def tile(
-        _: Any, a: Any, a_row: Any, a_step: Any, b: Any, b_step: Any, depth: Any, c: Any, c_row: Any
-    ) -> Any:
+        _: object,
+        a: types.Type,
+        a_row: types.Type,
+        a_step: types.Type,
+        b: types.Type,
+        b_step: types.Type,
+        depth: types.Type,
+        c: types.Type,
+        c_row: types.Type,
+    ) -> Intrinsic:
         size = types.intp
         return types.void(a, size, size, b, size, size, c, size), generate
 
@@ -84,10 +95,10 @@ _strip = _make_tile(1, _STRIP // _LANES)
 
 
 @intrinsic
-def _turn_square(_: Any, source: Any, stride: Any, panel: Any) -> Any:
+def _turn_square(_: object, source: types.Type, stride: types.Type, panel: types.Type) -> Intrinsic:
     """Copy 8 × 8 entries into a panel, transposed."""
 
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
+    def generate(_: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]) -> None:
         source, stride, panel = arguments
         vector, index, half = ir.VectorType(ir.FloatType(), _SQUARE), stride.type, _SQUARE // 2
         rows = [
@@ -223,7 +234,9 @@ def new_panel(depth: int) -> np.ndarray:
     return aligned(depth + TILE_ROWS, PANEL)
 
 
-def matmul(a: np.ndarray, b: np.ndarray, c: np.ndarray, panel: np.ndarray, factors: Any = None) -> Call:
+def matmul(
+    a: np.ndarray, b: np.ndarray, c: np.ndarray, panel: np.ndarray, factors: np.ndarray | None = None
+) -> Call:
     """A call that sets `c` to `a @ diag(factors) @ b`. The rows of `c` are contiguous.
 
     :param b: with contiguous rows; or the transpose of such a matrix, if there are no factors and the rows of

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from sb3_vac.kernels.jit import MOST_ARGUMENTS, Bound, Call, Ints, Step, intrinsic
+from sb3_vac.kernels.jit import MOST_ARGUMENTS, Bound, Call, Intrinsic, Ints, Step, intrinsic
 from sb3_vac.kernels.matmul import TILE_ROWS
 
 _WIDTH = 1 + MOST_ARGUMENTS  # of a row of a table: a step's address, then its arguments
@@ -20,13 +20,13 @@ _MULTIPLICATIONS_A_LANE = 8_000_000
 
 
 @intrinsic
-def _call_row(_: Any, address: Any) -> Any:
+def _call_row(_: object, address: types.Type) -> Intrinsic:
     """Call the step in the row at `address`, as numba calls its own functions, and return its result.
 
     All arguments are 64 bits wide, and the caller clears them away. So a step never notices the spare ones.
     """
 
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    def generate(_: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]) -> ir.Value:
         word = ir.IntType(64)
         row = builder.inttoptr(arguments[0], word.as_pointer())
         step, *words = (builder.load(builder.gep(row, [word(k)])) for k in range(_WIDTH))

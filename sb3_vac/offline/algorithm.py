@@ -40,7 +40,7 @@ class OfflineAlgorithm(ServingAlgorithm):
         return model
 
     @classmethod
-    def from_log(cls: type[Self], policy: str | type[VACPolicy], log: Any, **kwargs: Any) -> Self:
+    def from_log(cls: type[Self], policy: str | type[VACPolicy], log: Any, **kwargs: object) -> Self:
         """An untrained model with the spaces, columns and labels of `log`. `kwargs` are the constructor's.
 
         :param policy: "TabularPolicy" reads whole-number and text observations as states
@@ -60,7 +60,7 @@ class OfflineAlgorithm(ServingAlgorithm):
 
     def learn_offline(
         self: Self,
-        data: Any,
+        data: object,
         gradient_steps: int,
         callback: MaybeCallback = None,
         log_interval: int | None = 1000,

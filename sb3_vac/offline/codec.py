@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from sb3_vac.offline.data.schema import (
 from sb3_vac.offline.io import cases
 from sb3_vac.offline.io.columns import NO_MASKS, read_variable
 from sb3_vac.tables import Table, is_frame, read_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _NO_IDS = (
     "The model has history, and the table has no episode ids, so each row counts as an episode's first. "
@@ -199,7 +202,7 @@ class TableCodec:
         return self.describe(), imputation(self._observed, self._observation_space), labels
 
 
-def _as_frame(data: Any) -> Any:
+def _as_frame(data: Any) -> "pd.DataFrame":
     return data if is_frame(data) else data.to_frame().T.infer_objects()
 
 

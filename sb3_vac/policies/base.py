@@ -71,7 +71,7 @@ class VACPolicy(BasePolicy):
         action_space: spaces.Space,
         formulation: str,
         history: int = 0,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         check_choice("formulation", formulation, ("q", "v"))
         actions = self.make_action_head(action_space)
@@ -100,7 +100,7 @@ class VACPolicy(BasePolicy):
         heads: Any = self._modules
         return {name: heads[name] for name in ("critic", "second_critic", "twin", "actor") if name in heads}
 
-    def _make_optimizers(self, lr_schedule: Schedule, **defaults: Any) -> None:
+    def _make_optimizers(self, lr_schedule: Schedule, **defaults: object) -> None:
         if "lr" in self.optimizer_kwargs:
             raise ValueError("Pass learning_rate to the algorithm, not lr in optimizer_kwargs.")
         for head in (*self.critics, self.actor):
@@ -139,7 +139,7 @@ class VACPolicy(BasePolicy):
     def obs_to_tensor(self, observation: Any) -> tuple[PyTorchObs, bool]:
         return super().obs_to_tensor(observation if self.memory else self._flat(observation))
 
-    def _flat(self, observation: Any) -> Any:
+    def _flat(self, observation: object) -> Any:
         return flatten_observations(observation, self._env_space) if self._nested else observation
 
     @abstractmethod
@@ -233,7 +233,7 @@ class VACPolicy(BasePolicy):
     def _make_normalizer(self) -> Normalizer | None:
         return None
 
-    def _load_from_state_dict(self, state: Any, prefix: str, metadata: dict[str, Any], *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: dict[str, Any], *args: object) -> None:  # type: ignore[override]
         check_format_version("policy", metadata.get("version", 1), self._version)
         # Weights need observations as they were trained on them: raw in all of format 1. A hand-made
         # selection of weights has no metadata, and says nothing about that.
@@ -268,7 +268,7 @@ class VACPolicy(BasePolicy):
         super().load_from_vector(np.asarray(vector))
         self.load_state_dict(statistics or {}, strict=False)
 
-    def _get_constructor_parameters(self) -> dict[str, Any]:
+    def _get_constructor_parameters(self) -> dict[str, object]:
         return {
             "observation_space": self.observation_space if self.memory is None else self._env_space,
             "action_space": self.action_space,
@@ -313,7 +313,7 @@ class VACPolicy(BasePolicy):
         hooked = Snapshot(modules, [self, self.critic]).hooked
         return own and not hooked and not any("forward" in vars(module) for module in modules)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_shortcut": None}  # a copy's views would show the original's weights
 
     def fastest_actor(self, one_row: bool = False) -> Actor:

@@ -9,7 +9,7 @@ from stable_baselines3.common.preprocessing import is_image_space
 from torch import nn
 from torch.nn import functional as F
 
-from sb3_vac.inputs.spaces import Categories, parts_of
+from sb3_vac.inputs.spaces import Categories, Observations, parts_of
 from sb3_vac.policies.normalization import Normalizer
 
 ONE_HOT = (spaces.Discrete, spaces.MultiDiscrete)
@@ -38,7 +38,7 @@ class Encoder:
         self._categories = Categories(space) if one_hot else None
         self._shapes = {key: part.shape or () for key, part in parts_of(space).items()}
 
-    def as_batch(self, observation: Any, most: float = _SMALL_BATCH) -> tuple[Any, bool]:
+    def as_batch(self, observation: object, most: float = _SMALL_BATCH) -> tuple[Any, bool]:
         """One observation or up to `most` as a batch, and whether it was one. None for anything else."""
         if None in self._shapes:
             return _as_batch(observation, self._shapes[None], most)
@@ -70,11 +70,11 @@ class Encoder:
             rows = np.concatenate(encoded, axis=1, dtype=np.float32)
         return np.ascontiguousarray(rows, np.float32)
 
-    def indices(self, observations: Any) -> np.ndarray | None:
+    def indices(self, observations: Observations) -> np.ndarray | None:
         return None if self._categories is None else self._categories.columns(observations)
 
 
-def _as_batch(observation: Any, shape: tuple[int, ...], most: float) -> tuple[np.ndarray | None, bool]:
+def _as_batch(observation: object, shape: tuple[int, ...], most: float) -> tuple[np.ndarray | None, bool]:
     if not isinstance(observation, (np.ndarray, np.generic, int)):
         return None, False
     rows = np.asarray(observation)

@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
 from sb3_vac.inputs.checks import import_extra
-from sb3_vac.inputs.spaces import parts_of
+from sb3_vac.inputs.spaces import Observations, parts_of
 from sb3_vac.inputs.spaces.actions import split_actions
 from sb3_vac.inputs.spaces.nested import walk
 from sb3_vac.policies.base import VACPolicy
@@ -82,7 +82,7 @@ class _Label(nn.Module):
     labels: th.Tensor
     shifts: th.Tensor
 
-    def __init__(self, labels: list[list[Any]], space: spaces.Space) -> None:
+    def __init__(self, labels: list[list[object]], space: spaces.Space) -> None:
         super().__init__()
         firsts = np.cumsum([0, *map(len, labels[:-1])])
         self.register_buffer("labels", th.tensor([label for each in labels for label in each]))
@@ -125,7 +125,7 @@ class _Program(nn.Module):
             }.items():
                 self.register_buffer(name, values.to(_float_dtype(space)))
 
-    def forward(self, observations: Any, *more: th.Tensor) -> Any:
+    def forward(self, observations: Observations, *more: th.Tensor) -> Any:
         """`more` are the state, if the policy has history, and the masks, if it is to take them."""
         policy, memory, observations = self.policy, self.policy.memory, self.impute(observations)
         action_masks = more[-1] if len(more) > (memory is not None) else None
@@ -170,7 +170,7 @@ def export_policy(
     path: str | os.PathLike[str],
     masked: bool,
     normalizer: VecNormalize | None,
-    metadata: dict[str, Any],
+    metadata: dict[str, object],
     fills: tuple[np.ndarray, np.ndarray] | None = None,
     labels: list[list[Any]] | None = None,
 ) -> None:

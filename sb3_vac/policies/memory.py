@@ -3,11 +3,13 @@
 import math
 import threading
 import warnings
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch as th
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from sb3_vac.inputs.spaces import Observations, has_images, leaves, map_observations
 from sb3_vac.policies.actions import ActionHead, constant
@@ -103,10 +105,10 @@ class Memory:
         traces = step + constant(self.decays, stack) * (traces - step)
         return xp.concatenate([xp.ones_like(step), step, stack[:, 1 : self.length], traces], axis=1)
 
-    def steps(self, observations: Any, stored: np.ndarray) -> np.ndarray:
+    def steps(self, observations: Observations, stored: np.ndarray) -> np.ndarray:
         return np.hstack([self._actions.levels(stored), self.encode(observations)])
 
-    def resume(self, observations: Any, state: Any, episode_start: Any) -> np.ndarray:
+    def resume(self, observations: Observations, state: Any, episode_start: ArrayLike) -> np.ndarray:
         """The stack for a batch of observations, from `predict`'s other arguments."""
         encoded, thread = self.encode(observations), threading.get_ident()
         count, last = len(encoded), self._stateless.pop(thread, None)
@@ -170,5 +172,5 @@ class _Scaler(Scaler):
         self.scale = th.as_tensor(self._scale[0]).to(self.scale)
 
 
-def _library(array: Any) -> Any:
+def _library(array: ArrayLike) -> ModuleType:
     return np if isinstance(array, np.ndarray) else th

@@ -172,8 +172,8 @@ class MlpPolicy(VACPolicy):
                         "Enlarge them, flatten them for MlpPolicy, or pass a features_extractor_class."
                     )
 
-    def _optimizer_defaults(self) -> dict[str, Any]:
-        defaults: dict[str, Any] = {}
+    def _optimizer_defaults(self) -> dict[str, object]:
+        defaults: dict[str, object] = {}
         if self.optimizer_class is th.optim.Adam and "foreach" not in self.optimizer_kwargs:
             defaults["fused"] = True
         if self.optimizer_class in (th.optim.Adam, th.optim.AdamW):
@@ -297,7 +297,7 @@ class MlpPolicy(VACPolicy):
         ]
         return lookup.compact(obs, dense)
 
-    def _get_constructor_parameters(self) -> dict[str, Any]:
+    def _get_constructor_parameters(self) -> dict[str, object]:
         names = (
             "net_arch",
             "activation_fn",

@@ -123,7 +123,7 @@ class Scaler(nn.Module):
         self._moments[:] = state.cpu().numpy()
         self._publish()
 
-    def _apply(self, *args: Any, **kwargs: Any) -> "Scaler":
+    def _apply(self, *args: object, **kwargs: object) -> "Scaler":
         super()._apply(*args, **kwargs)
         self._publish()  # `.float()` must not round the shift
         return self

@@ -113,5 +113,5 @@ class TabularPolicy(VACPolicy):
         columns = torch_columns(self._categories, obs)
         return (columns * th.tensor(self._strides.tolist(), device=columns.device)).sum(dim=1) - self._origin
 
-    def _get_constructor_parameters(self) -> dict[str, Any]:
+    def _get_constructor_parameters(self) -> dict[str, object]:
         return super()._get_constructor_parameters() | {"per_visit": self.per_visit}

@@ -52,7 +52,7 @@ class Batch:
         return [self._slice(slice(i, i + batch_size)) for i in range(0, len(self.rewards), batch_size)]
 
     def _slice(self, rows: slice) -> "Batch":
-        def cut(value: Any) -> Any:
+        def cut(value: object) -> object:
             return value[rows] if isinstance(value, np.ndarray) else value
 
         return Batch(*(map_observations(cut, getattr(self, field.name)) for field in fields(self)))

@@ -63,7 +63,7 @@ class BFFReplayBuffer(Storage):
 
     history: History | None = None
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "BFFReplayBuffer":
+    def __new__(cls, *args: object, **kwargs: object) -> "BFFReplayBuffer":
         space = args[1] if len(args) > 1 else kwargs.get("observation_space")
         wants_dict = cls is BFFReplayBuffer and isinstance(space, spaces.Dict)
         return super().__new__(BFFDictReplayBuffer if wants_dict else cls)
@@ -80,7 +80,7 @@ class BFFReplayBuffer(Storage):
         optimize_memory_usage: bool = False,
         handle_timeout_termination: bool = True,
         second_sample: str = "auto",
-        periodic: Any = False,
+        periodic: object = False,
         n_steps: int = 1,
         gamma: float = 0.99,
         sequential: bool = False,
@@ -114,7 +114,7 @@ class BFFReplayBuffer(Storage):
     def _configure(
         self,
         second_sample: str,
-        periodic: Any,
+        periodic: object,
         n_steps: int,
         gamma: float,
         sequential: bool,
@@ -174,7 +174,7 @@ class BFFReplayBuffer(Storage):
         super()._abandon(row)
         self._rule = None  # its index may list the row
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         derived = ("_rule", "_rule_is_for_masks", "_running", "history")
         return {name: value for name, value in vars(self).items() if name not in derived}
 

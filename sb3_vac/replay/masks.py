@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import ArrayLike
 
 
 class PackedMasks(NDArrayOperatorsMixin):
@@ -21,7 +22,7 @@ class PackedMasks(NDArrayOperatorsMixin):
         self._bits = np.zeros((*shape[:-1], (shape[-1] + 7) // 8), np.uint8)
 
     @classmethod
-    def of(cls, masks: Any) -> "PackedMasks | None":
+    def of(cls, masks: ArrayLike) -> "PackedMasks | None":
         if masks is None or isinstance(masks, cls):
             return masks
         packed = cls(np.shape(masks))
@@ -44,7 +45,7 @@ class PackedMasks(NDArrayOperatorsMixin):
         masks.flags.writeable = False
         return masks if _spares_last_axis(index) else masks[index]
 
-    def __setitem__(self, index: Any, masks: Any) -> None:
+    def __setitem__(self, index: Any, masks: ArrayLike) -> None:
         if not _spares_last_axis(index):
             whole = self._unpack(self._bits)
             whole[index] = masks
@@ -71,7 +72,7 @@ class PackedMasks(NDArrayOperatorsMixin):
         return getattr(self[:], name)
 
 
-def _spares_last_axis(index: Any) -> bool:
+def _spares_last_axis(index: object) -> bool:
     if isinstance(index, (int, slice)):
         return True
     parts = index if isinstance(index, tuple) else (index,)

@@ -31,7 +31,7 @@ class Borrower:
         of either for a Dict space. The other dimensions are clipped to their bounds.
     """
 
-    def __init__(self, space: spaces.Space, periodic: Any) -> None:
+    def __init__(self, space: spaces.Space, periodic: object) -> None:
         self._parts: dict[str, Borrower] = {}
         if isinstance(space, spaces.Dict):
             by_key = periodic if isinstance(periodic, dict) else dict.fromkeys(space.spaces, periodic)
@@ -104,7 +104,9 @@ class Same:
     def __init__(self, task: RuleInputs) -> None:
         self.task = task
 
-    def draw(self, storage: Storage, slots: np.ndarray, walk: Walk, new: int, rng: Any) -> Second | None:
+    def draw(
+        self, storage: Storage, slots: np.ndarray, walk: Walk, new: int, rng: np.random.Generator
+    ) -> Second | None:
         """The second samples of `slots`, or None to repeat the next states.
 
         :param walk: where the slots' n-step returns end
@@ -118,7 +120,9 @@ class Borrow(Same):
 
     name = "bff"
 
-    def draw(self, storage: Storage, slots: np.ndarray, walk: Walk, new: int, rng: Any) -> Second:
+    def draw(
+        self, storage: Storage, slots: np.ndarray, walk: Walk, new: int, rng: np.random.Generator
+    ) -> Second:
         if storage.action_masks is not None:
             raise ValueError(MASKS_NEED_REAL_STATES.format(self.name))
         donors = find_lenders(walk.last, storage.flags, self._to_match(storage), storage.n_envs)
@@ -169,7 +173,9 @@ class Revisit(Same):
             )
         super().__init__(task)
 
-    def draw(self, storage: Storage, slots: np.ndarray, walk: Walk, new: int, rng: Any) -> Second:
+    def draw(
+        self, storage: Storage, slots: np.ndarray, walk: Walk, new: int, rng: np.random.Generator
+    ) -> Second:
         filled, capacity = storage.filled, len(storage.flags)
         if self._index is not None and new:
             written = (storage.pos * storage.n_envs + np.arange(-min(new, filled), 0)) % capacity

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch as th
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.preprocessing import get_obs_shape, is_image_space
 
@@ -124,7 +125,7 @@ class Storage(ReplayBuffer):
         return self._masks
 
     @action_masks.setter
-    def action_masks(self, masks: Any) -> None:
+    def action_masks(self, masks: ArrayLike) -> None:
         self._masks = PackedMasks.of(masks)
 
     @property
@@ -132,7 +133,7 @@ class Storage(ReplayBuffer):
         return self._next_masks
 
     @next_action_masks.setter
-    def next_action_masks(self, masks: Any) -> None:
+    def next_action_masks(self, masks: ArrayLike) -> None:
         self._next_masks = PackedMasks.of(masks)
 
     @property

@@ -56,7 +56,7 @@ def old_names() -> Iterator[None]:
 # ---- policies
 
 
-def split_batch_norm(arguments: Mapping[str, Any], weights: Mapping[str, th.Tensor]) -> dict[str, Any]:
+def split_batch_norm(arguments: Mapping[str, object], weights: Mapping[str, th.Tensor]) -> dict[str, Any]:
     """The arguments of a policy for all that `batch_norm=True` used to switch on as well.
 
     :param weights: the policy's state dict
@@ -85,7 +85,7 @@ def reward_scales(state: th.Tensor) -> th.Tensor:
 # ---- the generations of defaults
 
 _ARCH = {"net_arch": {"pi": [64, 64], "qf": [128, 128]}, "n_critics": 1}
-_COMMON: dict[str, Any] = {
+_COMMON: dict[str, object] = {
     **{"learning_starts": 100, "gradient_steps": 4, "exploration_repeat": 1, "policy_delay": 1},
     **{"bootstrap_grad_weight": 0.2, "pessimism": 0.5, "beta_factor": 100.0, "novelty_coef": 0.0},
     **{"ent_coef_factor": 0.05, "ent_coef_unit": "rewards", "entropy_per_dimension": None},
@@ -109,7 +109,7 @@ def _first(situation: Situation) -> dict[str, Any]:
     return column | own if situation.algorithm == "VAC" else column
 
 
-def _second(situation: Situation) -> dict[str, Any]:
+def _second(situation: Situation) -> dict[str, object]:
     column, kind = _first(situation), situation.kind
     if kind != "table":
         column["policy_defaults"] = _ARCH | {"normalize_observations": True}
@@ -136,7 +136,7 @@ def _is_robot(situation: Situation) -> bool:
 
 
 def _robots_of_second(situation: Situation) -> dict[str, Any]:
-    changes: dict[str, Any] = {"learning_starts": 3000} if _is_robot(situation) else {}
+    changes: dict[str, object] = {"learning_starts": 3000} if _is_robot(situation) else {}
     if situation.kind == "box" and spaces.flatdim(situation.action_space) >= 8:
         changes |= {"entropy_per_dimension": -1.0, "n_steps": 2, "pessimism": 1.0, "batch_size": 128}
     return changes

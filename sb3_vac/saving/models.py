@@ -60,7 +60,7 @@ def saving(path: File, suffix: str) -> Iterator[Any]:
         raise
 
 
-def saved_attributes(path: File) -> dict[str, Any]:
+def saved_attributes(path: File) -> dict[str, object]:
     """A saved model's attributes, with nothing unpickled. Empty if SB3 is going to refuse the file."""
     file = open_path(path, "r", suffix="zip")
     with nullcontext() if file is path else file:
@@ -82,7 +82,7 @@ def read_parameters(source: File | dict[str, Any]) -> tuple[dict[str, Any], dict
     return parameters, attributes | parameters.pop("progress", {})
 
 
-def check_saved_by(algorithm: str, saved: dict[str, Any]) -> None:
+def check_saved_by(algorithm: str, saved: dict[str, object]) -> None:
     if not saved or ("format_version" in saved and _MARKS[algorithm] in saved):
         return
     if "format_version" not in saved:
@@ -98,7 +98,7 @@ def is_legacy(saved: dict[str, Any]) -> bool:
 
 
 @contextmanager
-def names_of_format(saved: dict[str, Any]) -> Iterator[None]:
+def names_of_format(saved: dict[str, object]) -> Iterator[None]:
     """Within this, a file with these attributes can be unpickled."""
     if not is_legacy(saved):
         yield

@@ -36,7 +36,7 @@ class Settings:
     kind: str  # "table", "network", or "box" for a network with Box actions
     given: dict[str, Any]  # as passed to the constructor or to `load`, or assigned since
     defaults: dict[str, Any]  # the model's column of them, for its situation
-    resolved: dict[str, Any]  # in force, and also the model's attributes
+    resolved: dict[str, object]  # in force, and also the model's attributes
 
     def __getitem__(self, name: str) -> Any:
         """The value in force of a setting, or of a constant among the defaults."""
@@ -47,34 +47,34 @@ class Settings:
         return not is_open(self.given.get(name))
 
 
-def is_open(value: Any) -> bool:
+def is_open(value: object) -> bool:
     return value is None or (isinstance(value, str) and value == "auto")
 
 
 class Setting:
     """With no `__get__`, a read goes straight to the model's `__dict__`, which is also what SB3 saves."""
 
-    def __init__(self, check: Callable[..., Any] | None, options: dict[str, Any], optional: bool) -> None:
+    def __init__(self, check: Callable[..., object] | None, options: dict[str, Any], optional: bool) -> None:
         self._check, self._options, self._optional = check, options, optional
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __set__(self, model: Any, value: Any) -> None:
+    def __set__(self, model: Any, value: object) -> None:
         model._assign(self._name, value)
 
     @property
     def choices(self) -> tuple[str, ...]:
         return tuple(self._options.get("choices", ()))
 
-    def checked(self, value: Any) -> Any:
+    def checked(self, value: object) -> Any:
         if self._check is None or (value is None and self._optional):
             return value
         converted = self._check(self._name, value, **self._options)
         return value if converted is None else converted
 
 
-def setting(check: Callable[..., Any] | None = None, *, optional: bool = False, **options: Any) -> Any:
+def setting(check: Callable[..., object] | None = None, *, optional: bool = False, **options: object) -> Any:
     """Declare a setting. `check(name, value, **options)` raises, or returns None or the value to use."""
     return Setting(check, options, optional)
 
@@ -83,7 +83,7 @@ def check_schedule(name: str, value: Any, **limits: Any) -> None:
     scheduled(name, value, 1.0, **limits)
 
 
-def check_schedule_or_auto(name: str, value: Any, **limits: Any) -> None:
+def check_schedule_or_auto(name: str, value: object, **limits: Any) -> None:
     if value != "auto":
         scheduled(name, value, 1.0, also=OR_AUTO, **limits)
 
@@ -92,7 +92,7 @@ def check_share_or_auto(name: str, value: Any) -> float | str:
     return value if value == "auto" else check_number(name, value, maximum=1, also=" or 'auto'")
 
 
-def _check_train_freq(name: str, value: Any) -> TrainFreq:
+def _check_train_freq(name: str, value: object) -> TrainFreq:
     # A list is how YAML and JSON spell a tuple.
     frequency, unit = value if isinstance(value, (tuple, list)) and len(value) == 2 else (value, "step")
     if unit not in ("step", "episode", *TrainFrequencyUnit):
@@ -108,12 +108,12 @@ def check_entropy(name: str, value: Any) -> float | str:
     return float(value)
 
 
-def _check_class(name: str, value: Any) -> None:
+def _check_class(name: str, value: object) -> None:
     if not isinstance(value, type):
         raise ValueError(f"{name} must be a class, such as ReplayBuffer, not {value!r}.")
 
 
-def _copy_dict(name: str, value: Any) -> dict[str, Any]:
+def _copy_dict(name: str, value: Any) -> dict[str, object]:
     return dict(value or {})  # SB3 writes into these
 
 
@@ -123,9 +123,9 @@ class Configurable(OffPolicyAlgorithm):
     settings: Settings
     _algorithm: ClassVar[str]  # whose defaults it takes
     _declared: ClassVar[dict[str, Setting]]
-    _defaulted: dict[str, Any]  # saved: the None or "auto" behind each attribute that holds a default
-    _column: dict[str, Any] | None = None  # saved: the defaults that the model was built with
-    _replaced_defaults: dict[str, Any] | None = None
+    _defaulted: dict[str, object]  # saved: the None or "auto" behind each attribute that holds a default
+    _column: dict[str, object] | None = None  # saved: the defaults that the model was built with
+    _replaced_defaults: dict[str, object] | None = None
 
     learning_rate: float | Schedule = setting(check_schedule)
     actor_learning_rate: float | Schedule | None = setting(check_schedule, optional=True)
@@ -151,7 +151,7 @@ class Configurable(OffPolicyAlgorithm):
     seed: int | None = setting()
     device: th.device = setting(lambda _, device: get_device(device))
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         members = {name: value for base in reversed(cls.__mro__) for name, value in vars(base).items()}
         cls._declared = {name: value for name, value in members.items() if isinstance(value, Setting)}
@@ -206,13 +206,13 @@ class Configurable(OffPolicyAlgorithm):
         """A new model's defaults, and the constants behind "auto". A subclass may change them."""
         return defaults.choose(situation)
 
-    def _defaults_for(self, given: dict[str, Any]) -> dict[str, Any]:
+    def _defaults_for(self, given: dict[str, object]) -> dict[str, object]:
         situation = self._situation(given)
         if self._column is None:
             self._column = deepcopy(self.choose_defaults(situation))
         return defaults.follow(self._column, situation) | (self._replaced_defaults or {})
 
-    def _resolve(self, given: dict[str, Any], previous: Settings | None = None) -> Settings:
+    def _resolve(self, given: dict[str, object], previous: Settings | None = None) -> Settings:
         self._declared["replay_buffer_class"].checked(given["replay_buffer_class"])  # the defaults read it
         chosen, resolved = self._defaults_for(given), {}
         for name, value in given.items():
@@ -250,7 +250,7 @@ class Configurable(OffPolicyAlgorithm):
             given = given | {each: self.settings.resolved[each] for each in _PAIR}
         self._change(given | {name: value}, name)
 
-    def _change(self, given: dict[str, Any], *assigned: str) -> None:
+    def _change(self, given: dict[str, object], *assigned: str) -> None:
         before = self.settings
         after = self._resolve(given, before)
         changed = {name for name, value in after.resolved.items() if not _same(value, before.resolved[name])}
@@ -277,7 +277,7 @@ class Configurable(OffPolicyAlgorithm):
             self._change(self.settings.given)
 
     @classmethod
-    def _load_arguments(cls, kwargs: dict[str, Any], replaced: Collection[str]) -> dict[str, Any]:
+    def _load_arguments(cls, kwargs: dict[str, object], replaced: Collection[str]) -> dict[str, Any]:
         """`load`'s keyword arguments, with the settings held back: SB3 would mix them with the saved ones."""
         overrides = {
             name: kwargs[name] for name in kwargs if name in cls._declared and name != "policy_kwargs"
@@ -289,7 +289,7 @@ class Configurable(OffPolicyAlgorithm):
         return [*super()._excluded_save_params(), "settings", "_replaced_defaults"]
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: object, second: object) -> bool:
     try:
         return first is second or bool(first == second)
     except ValueError:  # arrays inside

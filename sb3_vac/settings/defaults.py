@@ -21,7 +21,7 @@ MOST_ENVS = 128
 # Combinations of a MultiDiscrete action that are valued one by one. With more, Q is a sum over dimensions.
 MOST_LISTED = 512
 
-NETWORKS: dict[str, Any] = {
+NETWORKS: dict[str, object] = {
     "net_arch": [128, 128],
     "actor_layer_norm": True,
     "constant_input": True,
@@ -37,7 +37,7 @@ _NOVELTY = LinearDecay(0.06, 0.0, hold=0, until=0.5)
 
 KINDS = ("network", "box", "table")
 # Each row: with discrete actions, with Box actions, with tables.
-TABLE: dict[str, tuple[Any, Any, Any]] = {
+TABLE: dict[str, tuple[object, object, object]] = {
     # What an argument of VAC that was left at None becomes.
     "learning_rate": (_STEP, _STEP, LinearDecay(0.5, 0.02, hold=0)),
     "learning_starts": (100, 500, 100),
@@ -70,7 +70,7 @@ TABLE: dict[str, tuple[Any, Any, Any]] = {
 }
 
 # What `learn_offline` takes in place of those. Its step sizes fall to 0, which averages the noise away.
-ON_LOGS: dict[str, tuple[Any, Any, Any]] = {
+ON_LOGS: dict[str, tuple[Any, object, Any]] = {
     "learning_rate": (1e-3, 2e-3, 0.5),
     "batch_size": (128, 128, 256),
     "n_steps": (8, 3, 1),
@@ -86,7 +86,7 @@ ON_LOGS: dict[str, tuple[Any, Any, Any]] = {
     "decay_steps": (None,) * 3,
 }
 
-_BASELINE: dict[str, Any] = {"learning_starts": 100, "gradient_steps": 4, "exploration_repeat": 1}
+_BASELINE: dict[str, object] = {"learning_starts": 100, "gradient_steps": 4, "exploration_repeat": 1}
 _BASELINE |= {"bootstrap_grad_weight": 0.2, "ent_coef_factor": 0.05, "recency": False, "most_envs": MOST_ENVS}
 _BASELINE |= {
     "cut_at_random": False,
@@ -96,7 +96,7 @@ _BASELINE |= {
     "decay_steps": None,
 }
 # The defaults of DiscreteSAC and NPG.
-BASELINES: dict[str, dict[str, Any]] = {
+BASELINES: dict[str, dict[str, object]] = {
     "network": _BASELINE
     | {"learning_rate": 1e-3, "batch_size": 128, "train_freq": 8, "n_steps": 3, "exploration_eps": 0.0}
     | {"tau": 0.02, "policy_defaults": {"net_arch": {"pi": [64, 64], "qf": [128, 128]}, "n_critics": 1}},
@@ -123,7 +123,7 @@ class Situation:
         return issubclass(self.given["replay_buffer_class"] or object, HerReplayBuffer)
 
 
-def column_of(table: Mapping[str, tuple[Any, Any, Any]], kind: str) -> dict[str, Any]:
+def column_of(table: Mapping[str, tuple[object, object, object]], kind: str) -> dict[str, Any]:
     return {name: row[KINDS.index(kind)] for name, row in table.items()}
 
 
@@ -181,7 +181,7 @@ def follow(column: Mapping[str, Any], situation: Situation) -> dict[str, Any]:
 
 
 # Algorithms 2 and 3 as published, with the settings of the paper's grid experiment.
-PAPER: dict[str, Any] = {
+PAPER: dict[str, object] = {
     "residual_mode": "flip",
     "beta": 30.0,
     "ent_coef": 0.0,
@@ -199,7 +199,7 @@ PAPER: dict[str, Any] = {
     "exploration_eps": 0.0,
     "novelty_coef": 0.0,
 }
-PAPER_POLICY: dict[str, dict[str, Any]] = {
+PAPER_POLICY: dict[str, dict[str, object]] = {
     "table": {"per_visit": False},
     "network": {
         "layer_norm": False,

@@ -42,7 +42,7 @@ def is_table_file(path: str | os.PathLike[str]) -> bool:
     return Path(path).suffix.lower() in _SUFFIXES
 
 
-def is_frame(data: Any) -> bool:
+def is_frame(data: object) -> bool:
     """Whether `data` is a data frame of pandas, or one that converts to it, as Polars' and Arrow's do."""
     return hasattr(data, "columns") and (hasattr(data, "iloc") or hasattr(data, "to_pandas"))
 

@@ -7,11 +7,14 @@ import unicodedata
 import warnings
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sb3_vac.inputs.labels import Label
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Spreadsheets write TRUE and FALSE in the language of their menus.
 _BOOLEANS = dict.fromkeys(["true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"], True)
@@ -42,11 +45,11 @@ _DATE = re.compile(
 )
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: object) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     """Whether a cell among numbers says that there is none."""
     return cell is None or (isinstance(cell, str) and cell.strip().casefold() in _MISSING)
 
@@ -56,7 +59,7 @@ def is_total(cell: Any) -> bool:
     return isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) is not None
 
 
-def unit_of(cell: Any) -> str:
+def unit_of(cell: object) -> str:
     """The currency or per cent sign in a cell, if any."""
     found = _UNIT.search(cell) if isinstance(cell, str) else None
     return found[0] if found else ""
@@ -104,7 +107,7 @@ def is_number(cell: Any) -> bool:
     return not (math.isnan(to_number(cell, ".")) and math.isnan(to_number(cell, ",")))
 
 
-def decimal_marks(cell: Any) -> str:
+def decimal_marks(cell: object) -> str:
     """The marks that could be this cell's decimal mark: both for 1,234, and none if it makes no odds."""
     if not isinstance(cell, str) or not ("." in cell or "," in cell):
         return ""
@@ -115,7 +118,7 @@ def decimal_marks(cell: Any) -> str:
     return "".join(mark for mark in ".," if not math.isnan(to_number(cell, mark)))
 
 
-def vote_on_decimal(cells: Iterable[Any]) -> str | None:
+def vote_on_decimal(cells: Iterable[object]) -> str | None:
     marks = [decimal_marks(cell) for cell in cells]
     points, commas = marks.count("."), marks.count(",")
     return None if points == commas == 0 else "." if points >= commas else ","
@@ -135,13 +138,13 @@ def to_vector(text: str) -> list[float] | None:
     return numbers if numbers and not any(map(math.isnan, numbers)) else None
 
 
-def to_flag(cell: Any) -> float:
+def to_flag(cell: object) -> float:
     if isinstance(cell, str) and cell.strip().casefold() in _FLAGS:
         return float(_FLAGS[cell.strip().casefold()])
     return to_number(cell.replace(",", ".") if isinstance(cell, str) else cell, ".")
 
 
-def to_label(cell: Any) -> Label | None:
+def to_label(cell: object) -> Label | None:
     """A value that JSON can hold, or None if the cell has none."""
     if isinstance(cell, np.generic):
         cell = float(str(cell)) if isinstance(cell, np.floating) else cell.item()  # float32's 0.1 stays 0.1
@@ -164,7 +167,7 @@ def is_date(cell: object) -> bool:
     return isinstance(cell, datetime.date) or (isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip())))
 
 
-def read_times(texts: Any, example: str) -> list[Any]:
+def read_times(texts: "pd.Series", example: str) -> list[Any]:
     """Every way of reading these dates, each with NaT where it fails."""
     import pandas
     from pandas.tseries.api import guess_datetime_format

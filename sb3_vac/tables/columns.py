@@ -4,13 +4,16 @@ import contextlib
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sb3_vac.inputs.labels import Label, natural_order, plain, tidy, typed_label
 from sb3_vac.tables import cells
 from sb3_vac.tables.cells import is_date, read_times
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _EMPTY = "the cell is empty. Fill it in, or remove the row"
 
@@ -51,7 +54,7 @@ class Table:
         self._typed, self._locate = typed, locate
         self._kept: np.ndarray | None = None
         self._rows = len(frame)
-        self._series: dict[str, Any] = {}
+        self._series: dict[str, object] = {}
         self._repeated: set[str] = set()
         for position, (cell, (_, series)) in enumerate(zip(header, frame.items(), strict=False)):
             column = tidy(cell)
@@ -157,10 +160,10 @@ class Table:
 
     # ---- values
 
-    def series(self, column: str) -> Any:
+    def series(self, column: str) -> "pd.Series":
         return _as_series(self._held(column))
 
-    def dtype(self, column: str) -> Any:
+    def dtype(self, column: str) -> "np.dtype | pd.api.extensions.ExtensionDtype":
         return self._held(column).dtype
 
     def _held(self, column: str) -> Any:
@@ -168,7 +171,7 @@ class Table:
             raise ValueError(f"{self.name} has two columns called `{column}`. Rename one.")
         return self._series[column]
 
-    def _distinct(self, column: str) -> tuple[np.ndarray, list[Any]]:
+    def _distinct(self, column: str) -> tuple[np.ndarray, list[object]]:
         """Codes and distinct cells, so that each is parsed once. The last cell is None, for code -1."""
         try:
             codes, distinct = self.series(column).factorize()
@@ -240,7 +243,7 @@ class Table:
         return values
 
     def _refuse_mixed_units(
-        self, column: str, codes: np.ndarray, distinct: list[Any], numbers: np.ndarray
+        self, column: str, codes: np.ndarray, distinct: list[object], numbers: np.ndarray
     ) -> None:
         units = np.array([*map(cells.unit_of, distinct)])
         telling = np.nan_to_num(numbers) != 0
@@ -397,20 +400,20 @@ class Table:
         return vectors
 
 
-def _as_series(held: Any) -> Any:
+def _as_series(held: object) -> "pd.Series":
     import pandas
 
     return pandas.Series(held, copy=False) if isinstance(held, np.ndarray) else held
 
 
-def _stacked(cell: Any) -> Any:
+def _stacked(cell: object) -> Any:
     """Arrow gives a matrix as an array of arrays."""
     if isinstance(cell, np.ndarray) and cell.dtype == object:
         return [_stacked(part) for part in cell]
     return cell
 
 
-def _are_debts(sample: list[Any]) -> bool:
+def _are_debts(sample: list[object]) -> bool:
     """Whether a first cell such as (1,580.52) is a negative amount, and no pair."""
     return cells.is_number(sample[0]) and (
         any(cells.to_vector(str(cell)) is None for cell in sample)

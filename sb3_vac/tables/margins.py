@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,17 +11,20 @@ from sb3_vac.tables import cells
 from sb3_vac.tables.cells import is_blank, is_number
 from sb3_vac.tables.columns import Table
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _MOST_TITLE_ROWS = 50
 
 _MOST_TOTALS = 3  # a sum, a mean and a count, say
 _SAMPLE = 200
 
 
-def count_expected(row: Sequence[Any], expected: set[str]) -> int:
+def count_expected(row: Sequence[object], expected: set[str]) -> int:
     return len({plain(cell) for cell in row if isinstance(cell, str)} & expected)
 
 
-def find_header(rows: Sequence[Sequence[Any]], expected: set[str]) -> int:
+def find_header(rows: Sequence[Sequence[object]], expected: set[str]) -> int:
     """The position of the header among the first rows, none of which is empty."""
     top = rows[:_MOST_TITLE_ROWS]
     matches = [count_expected(row, expected) for row in top]
@@ -33,7 +36,7 @@ def find_header(rows: Sequence[Sequence[Any]], expected: set[str]) -> int:
     return next((i for i in range(len(top)) if filled[i] >= max(usual - 1, min(usual, 2))), 0)
 
 
-def check_header(where: str, header: Sequence[Any]) -> None:
+def check_header(where: str, header: Sequence[object]) -> None:
     cells = [cell for cell in header if not is_blank(cell)]
     numbers = sum(is_number(cell) for cell in cells)
     is_numbering = [str(cell) for cell in cells[:numbers]] == [str(i) for i in range(numbers)]
@@ -57,7 +60,7 @@ def drop_margins(table: Table) -> None:
         drop(row, "totals")
 
 
-def _cell(series: Any, row: int) -> Any:
+def _cell(series: "pd.Series", row: int) -> object:
     return None if series.iloc[row : row + 1].isna().all() else series.iloc[row]
 
 

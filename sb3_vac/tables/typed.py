@@ -8,7 +8,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,11 +19,14 @@ from sb3_vac.tables.cells import is_blank
 from sb3_vac.tables.columns import Table
 from sb3_vac.tables.margins import check_header, count_expected, find_header
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # Excel's XML takes about this many times as long to read as CSV, so its limit is as much lower.
 _EXCEL_COST = 16
 
 
-def _with_named_index(frame: Any) -> Any:
+def _with_named_index(frame: "pd.DataFrame") -> "pd.DataFrame":
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame.reset_index(levels) if levels else frame
 
@@ -132,7 +135,7 @@ def _uncomputed(openpyxl: Any, path: Path, sheet: Any) -> dict[int, list[int]]:
         if not any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in sheets):
             return {}
         is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
-    found: dict[int, dict[int, Any]] = {}
+    found: dict[int, dict[int, object]] = {}
     with path.open("rb") as file:
         formulas = openpyxl.load_workbook(file, read_only=True, keep_links=False)[sheet.title]
         formulas.reset_dimensions()
@@ -155,7 +158,7 @@ def _check_excel_size(path: Path, size: int, max_bytes: int) -> None:
         )
 
 
-def _filled_rows(path: Path, sheet: Any, max_bytes: int) -> Iterator[tuple[int, tuple[Any, ...]]]:
+def _filled_rows(path: Path, sheet: Any, max_bytes: int) -> Iterator[tuple[int, tuple[object, ...]]]:
     sheet.reset_dimensions()  # writers often declare them wrongly
     count = 0
     for line, row in enumerate(sheet.iter_rows(values_only=True), 1):

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 from sb3_vac.saving.atomic import replacing
 
 
-def as_text(cell: Any) -> Any:
+def as_text(cell: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if isinstance(cell, str) and (
         cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
@@ -18,7 +18,7 @@ def as_text(cell: Any) -> Any:
 
 
 def write_csv(
-    path: str | os.PathLike[str] | TextIO, header: Iterable[Any], rows: Iterable[Iterable[Any]]
+    path: str | os.PathLike[str] | TextIO, header: Iterable[object], rows: Iterable[Iterable[object]]
 ) -> None:
     """Write UTF-8, or to an open stream. A failure spares the file already there."""
     if not isinstance(path, str | os.PathLike):
@@ -28,6 +28,6 @@ def write_csv(
         _write(csv.writer(file), header, rows)
 
 
-def _write(writer: Any, header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
+def _write(writer: Any, header: Iterable[object], rows: Iterable[Iterable[Any]]) -> None:
     writer.writerow(map(as_text, header))
     writer.writerows(map(as_text, row) for row in rows)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 import torch as th
+from numpy.typing import ArrayLike
 from stable_baselines3.common.type_aliases import PyTorchObs
 
 from sb3_vac.inputs.spaces import map_observations
@@ -105,7 +106,7 @@ class Minibatch:
         return map_observations(lambda part: part[-len(self) :], self.states)
 
 
-def to_tensor(array: Any, device: th.device) -> Any:
+def to_tensor(array: ArrayLike, device: th.device) -> th.Tensor:
     """An array, a dict of arrays or None as tensors."""
     return None if array is None else map_observations(lambda part: th.as_tensor(part, device=device), array)
 
@@ -115,7 +116,7 @@ def to_minibatches(batch: Batch, size: int, policy: VACPolicy, c: Coefficients) 
     count, device, head = len(batch.rewards) // size, policy.device, policy.actions.joint
     has_second = batch.second_observations is not None
 
-    def cut(*parts: Any) -> list[Any]:
+    def cut(*parts: Any) -> list[object]:
         """For each minibatch, its rows of all the parts."""
         if parts[0] is None:
             return [None] * count
@@ -125,7 +126,7 @@ def to_minibatches(batch: Batch, size: int, policy: VACPolicy, c: Coefficients) 
         shaped = [part.reshape(count, size, *part.shape[1:]) for part in parts]
         return list(to_tensor(np.concatenate(shaped, axis=1), device).unbind())
 
-    def stack(current: Any, second: Any, following: Any) -> list[Any]:
+    def stack(current: object, second: object, following: object) -> list[Any]:
         return cut(current, second, following) if has_second else cut(current, following)
 
     def ragged(pieces: list[np.ndarray]) -> list[th.Tensor]:

@@ -40,7 +40,7 @@ class PaperVAC:
     model_class = VAC
     load = VAC.load
 
-    def __new__(cls, policy: Any, env: Any, **kwargs: Any) -> Any:
+    def __new__(cls, policy: Any, env: Any, **kwargs: object) -> Any:
         return VAC.paper(policy, env, **kwargs)
 
 

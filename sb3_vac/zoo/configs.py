@@ -15,6 +15,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3.common.noise import ActionNoise
 
 from sb3_vac.inputs.assignments import WORDS, run_code
 from sb3_vac.inputs.checks import missing_extra
@@ -126,7 +127,7 @@ def read_entry(algo: str, env_id: str, conf_file: str | os.PathLike | None = Non
     return entry
 
 
-def _read_entries(source: str) -> tuple[Mapping[Any, Any], dict[tuple[str, str], int]]:
+def _read_entries(source: str) -> tuple[Mapping[object, Any], dict[tuple[str, str], int]]:
     path = Path(source).expanduser()
     lines: dict[tuple[str, str], int] = {}
     if path.is_file() and path.suffix == ".py":
@@ -148,7 +149,7 @@ def _read_entries(source: str) -> tuple[Mapping[Any, Any], dict[tuple[str, str],
     return entries, lines
 
 
-def _choose_entry(entries: Mapping[Any, Any], env_id: str, source: str) -> str:
+def _choose_entry(entries: Mapping[Any, object], env_id: str, source: str) -> str:
     if env_id in entries:
         return env_id
     names = {str(name).strip().lower(): name for name in entries}
@@ -167,7 +168,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return "".join(f" Did you mean {match}?" for match in difflib.get_close_matches(name, list(known), n=1))
 
 
-def clean_hyperparams(hyperparams: Mapping[str, Any]) -> Hyperparams:
+def clean_hyperparams(hyperparams: Mapping[str, object]) -> Hyperparams:
     """Tidy values as people type them (`"1e-3"`, `Flip`, `5e4` for a count), keeping them plain data."""
     cleaned: Hyperparams = {}
     for key, value in hyperparams.items():
@@ -175,18 +176,18 @@ def clean_hyperparams(hyperparams: Mapping[str, Any]) -> Hyperparams:
     return cleaned
 
 
-def _clean_key(typed: Any) -> str:
+def _clean_key(typed: object) -> str:
     return re.sub(r"[-\s]+", "_", str(typed).strip().lower())
 
 
-def _add_cleaned(cleaned: Hyperparams, typed_key: Any, value: Any) -> None:
+def _add_cleaned(cleaned: Hyperparams, typed_key: object, value: object) -> None:
     key = _clean_key(typed_key)
     if key in cleaned:
         raise ConfigError(f"{key} is given twice; keep one.")
     cleaned[key] = _clean_value(key, parse_text(value) if isinstance(value, str) else value)
 
 
-def parse_text(text: str) -> Any:
+def parse_text(text: str) -> object:
     """The number, boolean or None that the text spells; otherwise the text."""
     text = text.strip()
     if _NUMBER.fullmatch(text):
@@ -206,7 +207,7 @@ def _count(key: str, value: Any) -> int:
     return int(value)
 
 
-def _clean_value(key: str, value: Any) -> Any:
+def _clean_value(key: str, value: object) -> Any:
     if key in _COUNT_KEYS and not (value is None and key in ("batch_size", "frame_stack")):
         count = _count(key, value)
         if count < 1 and key in ("n_timesteps", "n_envs", "frame_stack"):
@@ -231,7 +232,7 @@ def _choices(key: str) -> Sequence[str]:
     return VAC._declared[key].choices if key in VAC._declared else ()
 
 
-def _clean_schedule(key: str, value: Any) -> Any:
+def _clean_schedule(key: str, value: object) -> object:
     if _is_number(value) or callable(value):
         return value
     if value is None and key in ("actor_learning_rate", "exploration_eps", "novelty_coef", "clip_range_vf"):
@@ -254,7 +255,7 @@ def _clean_schedule(key: str, value: Any) -> Any:
     )
 
 
-def _clean_train_freq(value: Any) -> int | list[Any]:
+def _clean_train_freq(value: object) -> int | list[object]:
     if isinstance(value, str):  # YAML reads a Python tuple as text
         value = [parse_text(part.strip("()[]'\" ")) for part in value.split(",")]
     if not isinstance(value, list | tuple):
@@ -273,7 +274,7 @@ def evaluate(key: str, code: str) -> Any:
         raise ConfigError(f"{key}: cannot evaluate {code!r}: {error}") from None
 
 
-def to_model_kwargs(hyperparams: Mapping[str, Any], action_space: gym.Space | None = None) -> Hyperparams:
+def to_model_kwargs(hyperparams: Mapping[str, object], action_space: gym.Space | None = None) -> Hyperparams:
     """Turn an entry into the constructor's arguments, `policy` among them if the entry has one.
 
     `RUN_KEYS` are left out. As in the Zoo, strings such as `policy_kwargs` are run as Python, so a
@@ -330,14 +331,14 @@ def pop_noise(hyperparams: Hyperparams) -> Hyperparams:
     return {"noise_type": noise_type, "noise_std": std}
 
 
-def overridden(hyperparams: Mapping[str, Any], overrides: Mapping[str, Any]) -> Hyperparams:
+def overridden(hyperparams: Mapping[str, object], overrides: Mapping[str, object]) -> Hyperparams:
     """An entry under its overrides. Of two keys that say the same thing, an override displaces the other."""
     displaced = UPDATE_COUNTS if UPDATE_COUNTS & overrides.keys() else set()
     kept = {key: value for key, value in hyperparams.items() if key not in displaced}
     return kept | dict(overrides)
 
 
-def _action_noise(noise_type: str, std: float, action_space: gym.Space | None) -> Any:
+def _action_noise(noise_type: str, std: float, action_space: gym.Space | None) -> ActionNoise:
     from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
 
     classes = dict(zip(_NOISE_TYPES, (NormalActionNoise, OrnsteinUhlenbeckActionNoise), strict=True))

@@ -42,7 +42,13 @@ _SET_BY_FLAGS = {
 class StoreTyped(argparse.Action):
     """In place of the Zoo's `key:value` flags, which run every value as Python."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
         pairs = dict(getattr(namespace, self.dest) or {})
         try:
             for key, text in (pair for argument in values for pair in parse_argument(argument)):
@@ -120,7 +126,7 @@ def _from_trial(manager: ExperimentManager) -> Hyperparams:
         ) from None
 
 
-def _checked(key: str, value: Any, algo: str) -> Any:
+def _checked(key: str, value: object, algo: str) -> object:
     """Refuse what the constructor would; on resuming, SB3's `load` would accept any key in silence."""
     parameters = inspect.signature(model_class(algo).__init__).parameters  # type: ignore[misc]
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())

@@ -61,7 +61,7 @@ class EvalCallback(own_callbacks.EvalCallback):
 class TrialEvalCallback(zoo_callbacks.TrialEvalCallback, EvalCallback):
     """Notes the episodes' length on the trial. A high return may come from ending a costly episode early."""
 
-    def _log_success_callback(self, locals_: dict[str, Any], globals_: dict[str, Any]) -> None:
+    def _log_success_callback(self, locals_: dict[str, Any], globals_: dict[str, object]) -> None:
         self._lengths: list[int] = locals_["episode_lengths"]
         super()._log_success_callback(locals_, globals_)
 
@@ -89,7 +89,7 @@ class SaveVecNormalizeCallback(zoo_callbacks.SaveVecNormalizeCallback):
             return super()._on_step()
 
 
-def loadable(settings: Mapping[str, Any]) -> dict[str, Any]:
+def loadable(settings: Mapping[str, object]) -> dict[str, object]:
     """The settings, in a form that another process can load from YAML, which a lambda is not.
 
     `enjoy` builds its env from them, so what describes the env is pickled. The rest is only a record.
@@ -102,7 +102,7 @@ def loadable(settings: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
-def _loads_from_yaml(value: Any) -> bool:
+def _loads_from_yaml(value: object) -> bool:
     try:
         text = yaml.dump(value)
         yaml.load(text, yaml.UnsafeLoader)
@@ -112,8 +112,8 @@ def _loads_from_yaml(value: Any) -> bool:
 
 
 class _Pickled:
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self._bytes = cloudpickle.dumps(value)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return pickle.loads, (self._bytes,)

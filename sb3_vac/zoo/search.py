@@ -28,7 +28,7 @@ class Dimension(NamedTuple):
     name: str
     values: list[Any] | tuple[float, float]  # choices, or the ends of a log-uniform range
     sets: str | None = None  # the hyperparameter that `convert` makes of it, if that has another name
-    when: Callable[[Mapping[str, Any]], Any] = lambda drawn: True  # given the parameters before it
+    when: Callable[[Mapping[str, object]], object] = lambda drawn: True  # given the parameters before it
 
 
 def _space(algo: str, is_table: bool, n_envs: int, by_ratio: bool) -> list[Dimension]:

@@ -16,6 +16,7 @@ import numpy as np
 from PIL import Image
 from rl_zoo3 import ALGOS
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from sb3_vac.common.masks import MaskedModel, MaskTracker
 from sb3_vac.inputs.checks import import_extra
@@ -41,12 +42,12 @@ class Playback:
         algorithms = ChainMap[str, Any](loaders, ALGOS)
         vars(script).update(get_model_path=self.find, create_test_env=self.create_env, ALGOS=algorithms)
 
-    def find(self, exp_id: int, folder: str, algo: str, env_name: str, *args: Any) -> tuple[str, str, str]:
+    def find(self, exp_id: int, folder: str, algo: str, env_name: str, *args: object) -> tuple[str, str, str]:
         found = self._zoo_find(exp_id, folder, algo, env_name, *args)
         self._algo, self._statistics = algo, statistics_of(found[1], env_name)
         return found
 
-    def create_env(self, env_id: str, stats_path: str | None, hyperparams: dict, **kwargs: Any) -> VecEnv:
+    def create_env(self, env_id: str, stats_path: str | None, hyperparams: dict, **kwargs: object) -> VecEnv:
         normalize = None
         if hyperparams.get("normalize"):
             if self._statistics is None:
@@ -121,13 +122,13 @@ class _Filmed(VecEnvWrapper):
         super().__init__(env)
         self._add = add
 
-    def reset(self) -> Any:
+    def reset(self) -> VecEnvObs:
         return self._after(self.venv.reset())
 
-    def step_wait(self) -> Any:
+    def step_wait(self) -> VecEnvStepReturn:
         return self._after(self.venv.step_wait())
 
-    def _after(self, result: Any) -> Any:
+    def _after(self, result: object) -> Any:
         self._add(
             np.ascontiguousarray(Image.fromarray(np.asarray(self.venv.render(), np.uint8)).convert("RGB"))
         )

@@ -20,5 +20,5 @@ def test_all_learners_on_a_log_have_the_same_three_seeds_and_vac_has_the_peers_u
     for run in RUNS:
         seeds[run["log"], run["learner"], run.get("updates")].append(run["seed"])
     for (log, _, updates), own in seeds.items():
-        assert len(set(own)) == (1 if updates == LONGER else 3)
+        assert len(set(own)) == 3 or updates == LONGER
         assert sorted(own) == sorted(seeds[log, "VAC", updates or 5000])

@@ -7,6 +7,7 @@ from gymnasium import spaces
 from sb3_vac import VAC
 from sb3_vac.offline import read_log
 from sb3_vac.offline.learn.plans import Trainer
+from sb3_vac.offline.learn.selection import choose_plan
 from tests.helpers import EachStep
 from tests.offline.logs import one_step_log, rollouts
 
@@ -89,6 +90,16 @@ def test_an_action_is_not_extended_to_cases_that_never_had_it():
     actions = (states[:, 0] > 0).astype(int)
     model = learn(read_log(one_step_log(states, actions, actions), verbose=False), 450)
     assert np.mean(choices(model) == (CASES[:, 0] > 0)) > 0.9
+
+
+def test_a_plan_that_cannot_be_tried_out_is_short_whatever_the_budget():
+    rng = np.random.default_rng(0)
+    states = rng.normal(size=(20_001, 2)).astype(np.float32)
+    columns = {"observations": states[:-1], "next_observations": states[1:], "rewards": states[1:, 0]}
+    columns |= {"actions": rng.integers(2, size=20_000), "terminations": np.zeros(20_000, bool)}
+    log = read_log(columns | {"truncations": np.arange(20_000) % 1000 == 999}, verbose=False)
+    trainer = Trainer(VAC.from_log("MlpPolicy", log), log)
+    assert [choose_plan(trainer, budget).steps for budget in (700, 10**6)] == [700, 64 * 20_000 // 128]
 
 
 def test_long_episodes_too_few_to_judge_by_get_one_run(runs):

@@ -27,10 +27,20 @@ from tests.helpers import (
 BATCH_NORM = {"batch_norm": True, "net_arch": [16, 16]}
 
 
-def normalised(backend="auto", actions=TORQUES, **kwargs):
-    return collect(
-        make_model(RandomEnv(VECTOR, actions), policy_kwargs=BATCH_NORM, backend=backend, **kwargs), 40
-    )
+def normalised(backend="autograd", actions=TORQUES, **kwargs):
+    """With batch norm, unless it is to run compiled."""
+    kwargs.setdefault("policy_kwargs", BATCH_NORM | {"batch_norm": backend != "compiled"})
+    return collect(make_model(RandomEnv(VECTOR, actions), backend=backend, **kwargs), 40)
+
+
+def test_a_batch_normalised_model_that_was_saved_as_compiled_opens_and_trains(tmp_path):
+    model = normalised("autograd")
+    vars(model)["backend"] = "compiled"
+    model.save(tmp_path / "model")
+    loaded = VAC.load(tmp_path / "model", RandomEnv(VECTOR, TORQUES))
+    assert_same_state(loaded.policy.critic.state_dict(), model.policy.critic.state_dict())
+    with pytest.warns(UserWarning, match="holds a BatchNorm"):
+        loaded.learn(200)
 
 
 @both_backends
@@ -41,7 +51,7 @@ def test_hidden_weights_keep_unit_length_and_the_statistics_follow(backend):
         *hidden, last = [layer.weight.norm(dim=1) for layer in head.layers if isinstance(layer, nn.Linear)]
         th.testing.assert_close(th.cat(hidden), th.ones(32))
         assert (last - 1).abs().min() > 1e-3
-    assert model.policy.critic.batch_norms[1].running_mean.abs().min() > 0
+    assert backend == "compiled" or model.policy.critic.batch_norms[1].running_mean.abs().min() > 0
 
 
 @pytest.mark.parametrize(
@@ -166,7 +176,7 @@ def test_shared_memory_follows_compiled_updates(actions):
 def test_both_backends_leave_the_same_gradients_in_grad():
     grads = []
     for backend in ("compiled", "autograd"):
-        model = normalised(backend, policy_delay=1)
+        model = normalised(backend, policy_delay=1, policy_kwargs={"net_arch": [16, 16]})
         model.train(1, 16)
         model.policy.zero_grad()
         model.train(1, 16)

@@ -122,7 +122,7 @@ ENVS = {
 @pytest.mark.parametrize("name", ENVS)
 @pytest.mark.parametrize(
     ("conservatism", "separate", "network"),
-    [(0.0, False, {"n_critics": 2}), (0.02, True, {"n_critics": 1}), (0.0, True, {"batch_norm": True})],
+    [(0.0, False, {"n_critics": 2}), (0.02, True, {"n_critics": 1}), (0.0, True, {"layer_norm": False})],
 )
 def test_compiled_updates_agree_with_autograd(name, conservatism, separate, network):
     states, logs = [], []

@@ -230,3 +230,13 @@ def test_a_state_outside_its_space_is_named_with_the_range():
     model = make_model(RandomEnv(spaces.MultiDiscrete([3, 4], start=[0, 10])), "TabularPolicy")
     with pytest.raises(ValueError, match=r"14 lies outside its declared space, 10 to 13.*read_log"):
         model.predict(np.array([[1, 10], [2, 14]]))
+
+
+def test_a_nan_late_in_a_buffer_is_refused_before_any_row_moves_the_normaliser(monkeypatch):
+    monkeypatch.setattr("sb3_vac.common.buffers._BLOCK", 16)
+    model = make_model(RandomEnv(VECTOR, CHOICES))
+    model.replay_buffer = collect(make_model(RandomEnv(VECTOR, CHOICES)), 40).replay_buffer
+    model.replay_buffer.observations[35] = np.nan
+    with pytest.raises(ValueError, match="NaN or infinite observation"):
+        model.train(1, 8)
+    assert model.policy.normalizer.count == 0

@@ -3,8 +3,8 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from stable_baselines3 import HerReplayBuffer
-from stable_baselines3.common.envs import BitFlippingEnv
+from stable_baselines3 import DQN, HerReplayBuffer
+from stable_baselines3.common.envs import BitFlippingEnv, FakeImageEnv
 
 from sb3_vac import VAC
 from sb3_vac.finite import FiniteMDP, solve_exact
@@ -80,3 +80,9 @@ def test_the_published_algorithm_stays_finite_on_a_crowded_table(formulation):
 
 
 WIDE = gym.spaces.Box(-1, 1, (6,))
+
+
+def test_images_get_as_many_rows_a_step_as_dqn_gives_them():
+    ours, theirs = (algo("CnnPolicy", FakeImageEnv(4, 36, 36), buffer_size=10) for algo in (VAC, DQN))
+    rows = [model.batch_size * model.gradient_steps / model.train_freq.frequency for model in (ours, theirs)]
+    assert rows[0] == rows[1] and ours.novelty_coef == 0

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import yaml
 from gymnasium.envs.registration import EnvSpec
+from stable_baselines3.common.envs import FakeImageEnv
 from stable_baselines3.common.save_util import load_from_pkl
 
 from sb3_vac import NPG, VAC, DiscreteSAC
@@ -71,7 +72,8 @@ def test_every_shipped_entry_builds(algo, name):
 
     assert (algo, "default") in ENTRIES
     try:
-        env = gym.make("MountainCar-v0" if name == "default" else name)
+        stand_in = name == "default" or name.startswith("MinAtar/")
+        env = FakeImageEnv() if name == "atari" else gym.make("MountainCar-v0" if stand_in else name)
     except gym.error.DependencyNotInstalled as error:
         pytest.skip(f"{name}: {error}")
     except gym.error.UnregisteredEnv:

@@ -57,7 +57,7 @@ def load_finished(
     return list(pending.values())
 
 
-def _load(entrant: Entrant, folder: Path, load: Callable[[Path, Run], dict[str, Any] | None]) -> None:
+def _load(entrant: Entrant, folder: Path, load: Callable[[Path, Run], dict[str, object] | None]) -> None:
     entrant.results = {run.seed: result for run in entrant.runs if (result := load(folder, run))}
 
 

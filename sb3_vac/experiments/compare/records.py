@@ -66,7 +66,7 @@ class Run:
         return folder / "runs" / f"{name}-{self.seed}-{self.digest}.json"
 
 
-def as_json(value: Any) -> Any:
+def as_json(value: object) -> Any:
     """As it comes back from a result file. JSON would make the keys 0 and "0" alike."""
     if isinstance(value, list | tuple):
         return [as_json(item) for item in value]
@@ -83,7 +83,7 @@ def write_atomically(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8", newline="")
 
 
-def save_result(folder: Path, run: Run, result: dict[str, Any]) -> None:
+def save_result(folder: Path, run: Run, result: dict[str, object]) -> None:
     record = {"format_version": FORMAT_VERSION, "settings": run.settings, **result}
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]
     write_atomically(run.path(folder), "{\n" + ",\n".join(lines) + "\n}\n")
@@ -104,7 +104,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
     return record
 
 
-def load_result(folder: Path, run: Run) -> dict[str, Any] | None:
+def load_result(folder: Path, run: Run) -> dict[str, object] | None:
     """The result of exactly this run, if the folder holds all of it."""
     record = read_record(run.path(folder))
     if record is None or record.get("settings") != run.settings:
@@ -115,7 +115,7 @@ def load_result(folder: Path, run: Run) -> dict[str, Any] | None:
     return record if record.get("final_returns") and "versions" in record else None
 
 
-def load_any_code(folder: Path, run: Run) -> dict[str, Any] | None:
+def load_any_code(folder: Path, run: Run) -> dict[str, object] | None:
     """The result of this run, or else the newest that differs from it in nothing but the code."""
     if result := load_result(folder, run):
         return result

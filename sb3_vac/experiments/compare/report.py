@@ -83,7 +83,7 @@ def caveats(comparison: Comparison) -> list[str]:
     return notes
 
 
-def _settings(comparison: Comparison) -> dict[str, Any]:
+def _settings(comparison: Comparison) -> dict[str, object]:
     shared = comparison.shared.settings
     return {
         "format_version": FORMAT_VERSION,
@@ -114,7 +114,7 @@ def _variants(comparison: Comparison) -> Sheet:
     return rows
 
 
-def _pairs(settings: dict[str, Any]) -> str:
+def _pairs(settings: dict[str, object]) -> str:
     return ", ".join(f"{key}={value}" for key, value in settings.items())
 
 

@@ -53,7 +53,7 @@ def _cells(comparison: Comparison, row: dict[str, Any], failed: int = 0) -> dict
 
 
 def _columns(rows: list[dict[str, Any]]) -> list[str]:
-    fullest: dict[str, Any] = max(rows, key=len, default={})
+    fullest: dict[str, object] = max(rows, key=len, default={})
     return list(fullest)
 
 
@@ -122,14 +122,14 @@ def _curve_rows(comparison: Comparison) -> Iterator[dict[str, Any]]:
                 }
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: object) -> object:
     if isinstance(value, float):
         return "" if math.isinf(value) else f"{value:.10g}"
     # A spreadsheet would run such a label as a formula.
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
 
 
-def as_csv(rows: list[dict[str, Any]]) -> str:
+def as_csv(rows: list[dict[str, object]]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, _columns(rows), lineterminator="\n")
     writer.writeheader()

@@ -96,9 +96,9 @@ def run_scores(result: dict[str, Any], threshold: float | None) -> dict[str, flo
     return scores
 
 
-def summarise(entrant: Entrant, threshold: float | None) -> dict[str, Any]:
+def summarise(entrant: Entrant, threshold: float | None) -> dict[str, object]:
     """One row of the table: interquartile means of the scores, and medians of the costs."""
-    row: dict[str, Any] = {"variant": entrant.variant.label, "seeds": len(entrant.runs)}
+    row: dict[str, object] = {"variant": entrant.variant.label, "seeds": len(entrant.runs)}
     row["finished"] = len(entrant.results)
     scores = [run_scores(entrant.results[seed], threshold) for seed in sorted(entrant.results)]
     for name in scores[0] if scores else ():

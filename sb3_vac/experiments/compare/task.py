@@ -30,7 +30,7 @@ class Task:
     module: str  # that defines the env
 
 
-def parse_env_kwargs(arguments: list[str]) -> dict[str, Any]:
+def parse_env_kwargs(arguments: list[str]) -> dict[str, object]:
     try:
         pairs = [pair for argument in arguments for pair in parse_argument(argument)]
         refuse_repeats([key for key, _ in pairs])
@@ -85,7 +85,7 @@ def _fingerprint(env: gym.Env, spec: gym.envs.registration.EnvSpec) -> str | Non
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def _stable_form(value: Any) -> Any:
+def _stable_form(value: object) -> object:
     """Unlike `repr`, free of memory addresses."""
     return value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", type(value).__name__)
 

@@ -233,7 +233,7 @@ def _describe(model: BaseAlgorithm) -> dict[str, object]:
     }
 
 
-def train(run: Run, on_progress: Callable[[int], None] = lambda step: None) -> dict[str, Any]:
+def train(run: Run, on_progress: Callable[[int], None] = lambda step: None) -> dict[str, object]:
     """Train one model and return its curve, its final policy's returns and what it ran on."""
     _warm_up(run)
     with closing(make_venv(run)) as env, closing(make_venv(run, evaluation=True)) as eval_env:

@@ -112,7 +112,7 @@ def _fitted(entry: dict[str, Any], algo: str, description: str, task: Task) -> d
     return entry
 
 
-def _override(hyperparams: dict[str, Any], dotted_key: str, text: str) -> None:
+def _override(hyperparams: dict[str, object], dotted_key: str, text: str) -> None:
     key, *path = dotted_key.split(".")
     value = parse_data(text)  # code stays text, which a result file can record
     if not path:
@@ -133,7 +133,7 @@ def _merged(base: str, path: list[str], value: str) -> str:
     return f"dict({base}, {name}={_merged(f'{base}.get({name!r}, {{}})', rest, value) if rest else value})"
 
 
-def _plain(key: str, value: Any) -> Any:
+def _plain(key: str, value: object) -> object:
     """One spelling for equal settings: JSON data wherever that loses nothing, and otherwise the code."""
     if isinstance(value, str) and (key.endswith("_kwargs") or key == "normalize"):
         evaluated = configs.evaluate(key, value)

@@ -111,7 +111,7 @@ def serve() -> None:
 
     installed = own_code()
 
-    def send(kind: str, content: Any) -> None:
+    def send(kind: str, content: object) -> None:
         try:
             print(json.dumps([kind, content]), file=outbox, flush=True)
         except BrokenPipeError:

@@ -27,7 +27,7 @@ _AXES = {
 }
 
 
-def verdict(claim: Mapping[str, Any]) -> str:
+def verdict(claim: Mapping[str, object]) -> str:
     return "holds" if claim["holds"] else "does not hold"
 
 

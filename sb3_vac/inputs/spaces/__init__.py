@@ -33,7 +33,7 @@ def arrays(observations: Observations) -> list[np.ndarray]:
     return [observations]
 
 
-def map_observations(function: Callable[..., Any], *observations: Any) -> Any:
+def map_observations(function: Callable[..., object], *observations: Any) -> Any:
     """Apply `function` to arrays, or key by key to dicts of arrays."""
     if isinstance(observations[0], dict):
         return {key: function(*(each[key] for each in observations)) for key in observations[0]}

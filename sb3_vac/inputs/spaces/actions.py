@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from sb3_vac.inputs.spaces.nested import CONTAINERS, walk
 
@@ -102,12 +103,12 @@ def nest_actions(rows: np.ndarray, space: spaces.Space) -> np.ndarray:
     return actions
 
 
-def _as_member(values: np.ndarray, part: spaces.Space) -> Any:
+def _as_member(values: np.ndarray, part: spaces.Space) -> object:
     values = values.astype(part.dtype)
     return values[()] if isinstance(part, spaces.Discrete) else values
 
 
-def flat_mask(mask: Any, space: spaces.Space) -> np.ndarray:
+def flat_mask(mask: object, space: spaces.Space) -> np.ndarray:
     """Masks with the choices of all dimensions side by side, from that form or from one for each part.
 
     The latter is what Gymnasium's `sample(mask)` takes: a tuple or a dict, with None for a Box.
@@ -132,7 +133,7 @@ def is_nested(actions: Any) -> bool:
     return isinstance(next(iter(actions), None) if listed else actions, Mapping | tuple)
 
 
-def action_rows(actions: Any, space: Any) -> Any:
+def action_rows(actions: ArrayLike, space: Any) -> Any:
     """Actions of a Dict or Tuple space as rows. Any others are returned as they are.
 
     :param actions: one, a list or an object array of them, or one whose parts have a batch axis

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 CONTAINERS = (spaces.Tuple, spaces.Dict)
 Path = tuple[Any, ...]
@@ -35,7 +36,7 @@ def _widened(space: spaces.Space) -> spaces.Space:
     """An equal space whose sizes are int64. SB3 sums them in their own dtype, where 300 may become 44."""
     if isinstance(space, spaces.Dict):
         parts = {key: _widened(part) for key, part in space.spaces.items()}
-        changes: dict[str, Any] = {"spaces": parts}
+        changes: dict[str, object] = {"spaces": parts}
         if all(part is space[key] for key, part in parts.items()):
             return space
     elif isinstance(space, spaces.MultiDiscrete) and space.nvec.dtype != np.int64:
@@ -113,7 +114,7 @@ class FlatObservations(gym.ObservationWrapper):
         super().__init__(env)
         self.observation_space = flatten_space(env.observation_space)
 
-    def observation(self, observation: Any) -> Any:
+    def observation(self, observation: object) -> Any:
         return flatten_observations(observation, self.observation_space)
 
 
@@ -121,10 +122,10 @@ class VecFlatObservations(VecEnvWrapper):
     def __init__(self, venv: VecEnv) -> None:
         super().__init__(venv, flatten_space(venv.observation_space))
 
-    def reset(self) -> Any:
+    def reset(self) -> VecEnvObs:
         return flatten_observations(self.venv.reset(), self.observation_space)
 
-    def step_wait(self) -> Any:
+    def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
         for env in np.flatnonzero(dones):
             if (final := infos[env].get("terminal_observation")) is not None:

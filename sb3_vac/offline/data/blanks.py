@@ -38,7 +38,7 @@ def with_fill(variable: Variable, sides: Sequence[Any], is_state: bool = False) 
     return variable._replace(labels=labels, fill=meant[0] if meant else int(np.bincount(given).argmax()))
 
 
-def count_blanks(values: Sequence[Any], variables: Sequence[Variable]) -> list[str]:
+def count_blanks(values: Sequence[object], variables: Sequence[Variable]) -> list[str]:
     """Notes on the blanks among `values`. Those that the policy cannot see are also a warning."""
     shown: list[str] = []
     hidden: list[str] = []

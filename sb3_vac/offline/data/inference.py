@@ -43,7 +43,7 @@ def first_state(low: float, high: float) -> float:
     return 0 if 0 <= low <= max(high / 2, 100) else low
 
 
-def observation_space_of(name: str, columns: list[Any], steps: int) -> spaces.Space:
+def observation_space_of(name: str, columns: list[object], steps: int) -> spaces.Space:
     """A space for the observations and, if `columns` has two, the next ones. It may be nested."""
     first = columns[0]
     if isinstance(first, list | tuple | np.ndarray) and len(first) and isinstance(first[0], Mapping):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from sb3_vac.inputs.arrays import as_numbers, read_actions, read_observations
 from sb3_vac.inputs.labels import plain
@@ -105,7 +106,7 @@ def _with_array_labels(log: Transitions, space: spaces.Space, schema: Schema | N
     )
 
 
-def number_actions(actions: Any, schema: Schema | None, space: spaces.Space) -> Any:
+def number_actions(actions: ArrayLike, schema: Schema | None, space: spaces.Space) -> Any:
     """An array of actions in the space's numbering, if the model's own arrays had labels."""
     variables = array_labels(schema)
     if not variables:
@@ -139,7 +140,7 @@ def _recode_rows(
     return encode(values, wanted, space)
 
 
-def widened(space: spaces.Space, actions: Any, schema: Schema | None) -> spaces.Space:
+def widened(space: spaces.Space, actions: ArrayLike, schema: Schema | None) -> spaces.Space:
     """`space` with room for `actions`, if its bounds are only the range of an earlier log."""
     if not (schema and schema["fitted_bounds"] and isinstance(space, spaces.Box)):
         return space

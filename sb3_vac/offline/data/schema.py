@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import DTypeLike
 
 from sb3_vac.inputs.checks import check_format_version
 from sb3_vac.inputs.labels import Label, plain, typed_label
@@ -66,7 +67,7 @@ def variables_of(schema: Schema | None, side: str) -> list[Variable]:
     return [Variable(**variable) for variable in schema[side] or []]
 
 
-def show_labels(labels: Sequence[Any], most: int = 12) -> str:
+def show_labels(labels: Sequence[object], most: int = 12) -> str:
     more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
     return ", ".join(f"{label!r:.40}" for label in labels[:most]) + more
 
@@ -197,7 +198,7 @@ def encode(values: Sequence[Any], variables: Sequence[Variable], space: spaces.S
     }
 
 
-def _stack(columns: list[np.ndarray], dtype: Any) -> np.ndarray:
+def _stack(columns: list[np.ndarray], dtype: DTypeLike) -> np.ndarray:
     """`np.column_stack`, in blocks that stay in the cache, which is several times as fast."""
     rows = np.empty((len(columns[0]), len(columns)), dtype)
     step = max(2**17 // len(columns), 1024)

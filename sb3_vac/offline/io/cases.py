@@ -33,7 +33,7 @@ class Cases(NamedTuple):
     used: dict[str, list[str]]
 
 
-def open_cases(data: Any, schema: Schema | None, **options: Any) -> Cases:
+def open_cases(data: object, schema: Schema | None, **options: object) -> Cases:
     """:param options: as for `read_log`: columns that differ from the schema's, and the file's layout"""
     chosen = {part: options.pop(part) for part in NAMES if part in options}
     table, variables = (
@@ -59,7 +59,7 @@ def open_cases(data: Any, schema: Schema | None, **options: Any) -> Cases:
 
 
 def order_columns(
-    table: Table, schema: Schema | None, chosen: dict[str, Any], columns: list[str]
+    table: Table, schema: Schema | None, chosen: dict[str, object], columns: list[str]
 ) -> dict[str, list[str]]:
     """The columns of "observations", and those of "episode_id" and "time" as far as the table has them."""
     used = {"observations": columns}
@@ -121,7 +121,7 @@ def encode_observations(
 
 
 def find_masks(
-    table: Table, schema: Schema | None, space: spaces.Space, names: Any = None
+    table: Table, schema: Schema | None, space: spaces.Space, names: object = None
 ) -> np.ndarray | None:
     """The masks among a table's columns: `names`, or those of the model's log, or the usual ones."""
     remembered = (schema or {}).get("reading", {}).get("action_masks")

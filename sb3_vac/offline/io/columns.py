@@ -80,7 +80,7 @@ def describe(
             f"holds dates or numbers with units, such as {show_labels(numeric[:2])}. "
             "Make them plain numbers, or list the column in `categories` if they are names.",
         )
-    spellings: dict[str, list[Any]] = {}
+    spellings: dict[str, list[object]] = {}
     for label in labels:
         spellings.setdefault(plain(unicodedata.normalize("NFKC", str(label))).rstrip("."), []).append(label)
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
@@ -123,7 +123,7 @@ def as_given(table: Table, column: str, variable: Variable, values: Any) -> Cell
     return Cells(values, variable.labels)
 
 
-def open_table(data: Any, request: ReadRequest, **options: Any) -> Table:
+def open_table(data: object, request: ReadRequest, **options: Any) -> Table:
     """:param options: `read_table`'s"""
     known = variables_of(request.schema, "observations") + variables_of(request.schema, "actions")
     named, categories = request.settled, request.categories
@@ -248,7 +248,7 @@ def _read_following(
     columns = found.source.used["next_observations"]
     values = [read_variable(table, c, v, True) for c, v in zip(columns, variables, strict=True)]
 
-    def wholly_blank(side: list[Any]) -> np.ndarray:
+    def wholly_blank(side: list[object]) -> np.ndarray:
         blank = np.ones(len(table), bool)
         for variable, column in zip(variables, side, strict=True):
             blank &= blank.any() and not variable.nested and variable.blanks(column)

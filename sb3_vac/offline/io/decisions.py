@@ -1,7 +1,7 @@
 """Write a file of decisions that can be joined to the rows that they are for."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -41,7 +41,7 @@ def write_decisions(
     )
 
 
-def _cells(values: np.ndarray) -> Any:
+def _cells(values: np.ndarray) -> Iterable[object]:
     if values.dtype.kind == "M":
         return np.datetime_as_string(values, unit="auto")
     if values.dtype.kind in "fO":

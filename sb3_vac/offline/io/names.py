@@ -35,7 +35,7 @@ def is_id(name: str) -> bool:
     )
 
 
-def id_columns(table: Table, used: dict[str, list[str]]) -> dict[str, Any]:
+def id_columns(table: Table, used: dict[str, list[str]]) -> dict[str, object]:
     """What tells the rows apart: the episode's id and the time, or else unused columns such as `user_id`."""
     names = [*used.get("episode_id", []), *used.get("time", [])]
     if not used.get("episode_id"):

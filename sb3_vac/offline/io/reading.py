@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium import spaces
@@ -25,6 +25,9 @@ from sb3_vac.offline.io.names import as_list
 from sb3_vac.offline.io.sources import array_format, find_file, from_arrays, load_arrays
 from sb3_vac.tables import is_frame, plain
 from sb3_vac.tables.cells import is_number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 __all__ = ["Log", "read_log"]
 
@@ -192,7 +195,7 @@ def _for_spaces(
     return replace(log, **recode(log, observation_space, action_space, schema))
 
 
-def _open(data: Any, request: ReadRequest, layout: dict[str, str], max_bytes: int) -> Unchecked:
+def _open(data: object, request: ReadRequest, layout: dict[str, str], max_bytes: int) -> Unchecked:
     if isinstance(data, os.PathLike) or is_frame(data):
         return from_table(open_table(data, request, max_bytes=max_bytes, **layout), request)
     for option in [*layout, *(["categories"] if request.categories else [])]:
@@ -210,7 +213,7 @@ def _open(data: Any, request: ReadRequest, layout: dict[str, str], max_bytes: in
 
 
 def _is_table(
-    data: Mapping[Any, Any], chosen: dict[str, Any], categories: list[str], schema: Schema | None
+    data: Mapping[object, object], chosen: dict[str, Any], categories: list[str], schema: Schema | None
 ) -> bool:
     """Whether a mapping holds a table's columns, some of them text perhaps, rather than whole arrays."""
     if categories or any(not isinstance(names, str | bool) for names in chosen.values()):
@@ -230,7 +233,7 @@ def _is_table(
     return False
 
 
-def _as_frame(data: Mapping[Any, Any]) -> Any:
+def _as_frame(data: Mapping[object, Any]) -> "pd.DataFrame":
     pandas = import_extra("pandas", "offline", "Reading named columns or text")
     columns = {key: column for key, column in data.items() if column is not None}
     lengths = {key: len(column) if hasattr(column, "__len__") else 1 for key, column in columns.items()}

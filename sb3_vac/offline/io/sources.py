@@ -77,7 +77,7 @@ def from_arrays(data: Any, chosen: dict[str, Any]) -> Unchecked:
     return found
 
 
-def _assign_keys(columns: Columns, chosen: dict[str, Any]) -> dict[str, str]:
+def _assign_keys(columns: Columns, chosen: dict[str, object]) -> dict[str, str]:
     """The part that each key gives. `observations/KEY` counts as `observations`."""
     keys = {re.split(r"[/.]", str(key))[0]: column for key, column in columns.items()}
     parts = {key: _PARTS[plain(key)] for key in keys if plain(key) in _PARTS}
@@ -172,7 +172,7 @@ def _read_hdf5(path: Path, max_bytes: int) -> Columns:
     h5py = import_extra("h5py", "offline", "Reading HDF5")
     datasets: dict[str, Any] = {}
 
-    def collect(name: str, link: Any) -> None:  # by link, since an array may have several names
+    def collect(name: str, link: object) -> None:  # by link, since an array may have several names
         if name.split("/")[0] in _D4RL_EXTRAS or isinstance(link, h5py.ExternalLink):
             return
         if isinstance(item := file.get(name), h5py.Dataset) and item.shape:

@@ -76,7 +76,7 @@ class CrossFitted:
 class Stack:
     """The mixture of cross-fitted regressions that has the least held-out error (a super learner)."""
 
-    def __init__(self, estimators: list[Any], x: np.ndarray, y: np.ndarray, folds: np.ndarray) -> None:
+    def __init__(self, estimators: list[object], x: np.ndarray, y: np.ndarray, folds: np.ndarray) -> None:
         self._shape, self._range = y.shape, (y.min(axis=0), y.max(axis=0))
         self._mean, self._unit = y.mean(axis=0), float(y.std(axis=0).max()) or 1.0
         targets = (y - self._mean) / self._unit
@@ -120,7 +120,7 @@ def regress(x: np.ndarray, y: np.ndarray, folds: np.ndarray, seed: int, choices:
     return Stack(estimators, x, y.astype(float), folds)
 
 
-def classifiers(rows: int, classes: int, seed: int) -> list[Any]:
+def classifiers(rows: int, classes: int, seed: int) -> list[object]:
     """Estimators of probabilities, from the simplest to the most flexible."""
     from sklearn.ensemble import ExtraTreesClassifier, HistGradientBoostingClassifier
     from sklearn.linear_model import LogisticRegression
@@ -134,7 +134,7 @@ def classifiers(rows: int, classes: int, seed: int) -> list[Any]:
     return estimators
 
 
-def _boosting(seed: int) -> dict[str, Any]:
+def _boosting(seed: int) -> dict[str, object]:
     stopping = {"early_stopping": True, "validation_fraction": 0.15, "n_iter_no_change": 4}
     sizes = {"learning_rate": 0.2, "max_iter": 60, "max_leaf_nodes": 10, "max_bins": 127}
     return {"random_state": seed % 2**32, **stopping, **sizes}

@@ -97,7 +97,7 @@ def with_time(x: np.ndarray, log: Log) -> np.ndarray:
 
 
 def in_blocks(
-    model: ActorCriticAlgorithm, observations: Observations, function: Callable[[Any, slice], Any]
+    model: ActorCriticAlgorithm, observations: Observations, function: Callable[[Any, slice], object]
 ) -> np.ndarray:
     """Join `function(tensors, rows)` over blocks of rows, normalised as by the model's `VecNormalize`."""
     model.policy.set_training_mode(False)

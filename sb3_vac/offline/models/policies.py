@@ -76,7 +76,7 @@ def as_policy(policy: Any, rng: np.random.Generator | None = None) -> TargetPoli
 class FixedAction:
     """One action for everyone, by its label or its number."""
 
-    def __init__(self, action: Any) -> None:
+    def __init__(self, action: object) -> None:
         self._action = action
 
     def decide(self, log: Log) -> Decisions:
@@ -177,7 +177,7 @@ class ModelPolicy:
 
     def _predict(
         self, log: Log, rows: np.ndarray, following: bool = False, state: Any = None
-    ) -> tuple[np.ndarray, Any]:
+    ) -> tuple[np.ndarray, object]:
         assert log.observation_space is not None
         stored, parts = (
             log.next_observations if following else log.observations,
@@ -192,7 +192,7 @@ class ModelPolicy:
         )
         if find is not None and (normalizer := find()) is not None:
             batch = normalizer.normalize_obs(batch)
-        options: dict[str, Any] = {"state": state, "episode_start": np.full(len(rows), state is None)}
+        options: dict[str, object] = {"state": state, "episode_start": np.full(len(rows), state is None)}
         masks = log.next_action_masks if following else log.action_masks
         if masks is not None and self._takes_masks:
             options["action_masks"] = masks[rows] | (following & log.terminations[rows, None])

@@ -11,7 +11,7 @@ from sb3_vac.offline.data.schema import choice_names, only_amounts, variables_of
 from sb3_vac.offline.data.summary import action_names
 from sb3_vac.offline.models.policies import Decisions, as_policy
 from sb3_vac.offline.ope.evaluator import Evaluator
-from sb3_vac.offline.ope.scores import Estimate
+from sb3_vac.offline.ope.scores import Estimate, Scores
 from sb3_vac.offline.report.wording import is_single_step
 
 BOX_TOLERANCE = 0.1
@@ -77,7 +77,7 @@ class Fixed(NamedTuple):
     """Whether the new policy takes it in every row."""
 
 
-def judge_fixed_actions(evaluator: Evaluator, chosen: Departures, scores: Any) -> list[Fixed]:
+def judge_fixed_actions(evaluator: Evaluator, chosen: Departures, scores: Scores) -> list[Fixed]:
     """The policy's favourite action and the log's commonest, if they are always allowed. The best first.
 
     :param scores: the evaluator's, of the policy

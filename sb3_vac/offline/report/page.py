@@ -112,7 +112,7 @@ def interval_chart(intervals: Sequence[NamedInterval], reference: float, unit: s
         return _svg(figure)
 
 
-def curve_charts(curves: list[dict[str, Any]]) -> dict[str, str]:
+def curve_charts(curves: list[dict[str, object]]) -> dict[str, str]:
     """:param curves: what SB3's logger held at each dump"""
     charts = {}
     for key, title in CURVES.items():

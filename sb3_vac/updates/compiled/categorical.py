@@ -95,7 +95,9 @@ class CategoricalGradients:
             mixed = self._mixed
             plan.append(mix_critics(*q, mixed, shares, shares.size, r.c))
 
-        def softmax_of(scores: np.ndarray, at: np.ndarray, states: np.ndarray, *rest: object) -> Call:
+        def softmax_of(
+            scores: np.ndarray, at: np.ndarray, states: np.ndarray, *rest: np.ndarray | int
+        ) -> Call:
             return softmax(scores, at, self._masks, states, offsets, dimensions, *rest)
 
         rows, policy = trained + r.extra, (self.probs, self._logs)
