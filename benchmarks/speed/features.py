@@ -108,7 +108,9 @@ def _decisions(rows: int) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(rows, 8)), columns=[f"obs_{k}" for k in range(8)])
     actions = rng.integers(3, size=rows)
-    return frame.assign(action=actions, reward=actions * frame["obs_0"] + rng.normal(size=rows), done=True)
+    return frame.assign(
+        action=actions, reward=actions * frame["obs_0"] + rng.normal(size=rows), terminated=True
+    )
 
 
 def _tenfold(rows: int, estimates: bool) -> Pair:
@@ -116,7 +118,7 @@ def _tenfold(rows: int, estimates: bool) -> Pair:
         read = partial(read_log, _decisions(count), verbose=False)
         if not estimates:
             return timer(read, 1)
-        return timer(partial(estimate_value, lambda cases: 2 * (cases[:, 0] > 0), read()), 1)
+        return timer(partial(estimate_value, lambda cases: 2 * (cases["obs_0"] > 0), read()), 1)
 
     return side(rows), side(rows // 10)
 
