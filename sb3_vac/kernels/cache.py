@@ -7,6 +7,7 @@ that it depends on and written atomically. It begins with a checksum, since dama
 
 import hashlib
 import pickle
+import platform
 import re
 import sys
 import uuid
@@ -39,8 +40,9 @@ def vector_shape() -> tuple[int, int]:
     """
     chosen = config.CPU_FEATURES  # type: ignore[attr-defined]
     features = (get_host_cpu_features() if chosen is None else chosen).split(",")
-    shapes = {"+avx512f": (16, 4), "+avx": (8, 2), "+neon": (4, 4)}  # 32, 16 and 32 registers
-    return next((shape for feature, shape in shapes.items() if feature in features), (4, 2))
+    if platform.machine() in ("aarch64", "arm64"):  # NEON and its 32 registers are always there
+        return 4, 4
+    return (16, 4) if "+avx512f" in features else (8, 2) if "+avx" in features else (4, 2)
 
 
 def _toolchain() -> tuple[object, ...]:

@@ -79,8 +79,9 @@ def test_code_for_other_registers_or_settings_is_a_miss(files, monkeypatch, chan
 
 @pytest.mark.parametrize(
     ("features", "shape"),
-    [("", (4, 2)), ("+neon", (4, 4)), ("+avx,-avx512f", (8, 2)), ("+avx,+avx512f", (16, 4))],
+    [("", (4, 2)), ("arm64", (4, 4)), ("+avx,-avx512f", (8, 2)), ("+avx,+avx512f", (16, 4))],
 )
 def test_the_vector_shape_is_the_targets_and_not_the_hosts(monkeypatch, features, shape):
     monkeypatch.setattr(config, "CPU_FEATURES", features)
+    monkeypatch.setattr("platform.machine", lambda: "arm64" if features == "arm64" else "x86_64")
     assert cache.vector_shape.__wrapped__() == shape
