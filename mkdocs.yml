@@ -41,6 +41,8 @@ nav:
       - divergence.md
       - speed.md
       - paper.md
+      - results/tables.md
+      - results/finite.md
       - results/README.md
   - Development:
       - CHANGELOG.md

@@ -28,16 +28,14 @@ COMMON = "--seeds 5 --first-seed 100 --clock cpu"
 BASELINES = ("dqn", "qrdqn_compiled", "ppo", "sac")
 
 _VAC = "vac=vac@defaults"
-_DISCRETE = (
-    f"{_VAC} discrete_sac npg dqn qrdqn_compiled=benchmarks.fast_qrdqn.FastQRDQN@results/qrdqn.yml ppo"
-)
+_DISCRETE = f"{_VAC} discrete_sac dqn qrdqn_compiled=benchmarks.fast_qrdqn.FastQRDQN@results/qrdqn.yml ppo"
 _FINITE = "vac discrete_sac npg dqn=dqn@results/dqn_finite.yml"
 _PENDULUM = "--env Pendulum-v1 --eval-freq 1000 --final-episodes 100 --threshold -200"
 # name: the flags of `sb3-vac compare`, beside COMMON
 COMPARISONS = {
-    "cartpole": f"--env CartPole-v1 --steps 50000 --eval-freq 2000 --algos {_DISCRETE}",
-    "acrobot": f"--env Acrobot-v1 --steps 100000 --algos {_DISCRETE}",
-    "lunarlander": f"--env LunarLander-v3 --steps 100000 --algos {_DISCRETE}",
+    "cartpole": f"--env CartPole-v1 --steps 50000 --eval-freq 2000 --algos {_DISCRETE} npg",
+    "acrobot": f"--env Acrobot-v1 --steps 100000 --algos {_DISCRETE} npg",
+    "lunarlander": f"--env LunarLander-v3 --steps 100000 --algos {_DISCRETE} npg",
     "mountaincar": f"--env MountainCar-v0 --steps 120000 --eval-freq 5000 --algos {_DISCRETE}",
     "pendulum": f"{_PENDULUM} --steps 20000 --algos {_VAC} sac ppo",
     "mountaincar-continuous": f"--env MountainCarContinuous-v0 --steps 20000 --algos {_VAC} sac ppo",
@@ -49,7 +47,7 @@ COMPARISONS = {
 }
 # Each gets one report, which opens with the aggregate over its comparisons.
 SUITES = {
-    "discrete": ("cartpole", "acrobot", "lunarlander", "mountaincar"),
+    "discrete": ("cartpole", "acrobot", "lunarlander"),
     "box": ("pendulum", "mountaincar-continuous", "inverted-pendulum"),
 }
 

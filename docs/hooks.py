@@ -14,10 +14,10 @@ OUTSIDE = {
     "index.md": "README.md",
     "CHANGELOG.md": "CHANGELOG.md",
     "CONTRIBUTING.md": "CONTRIBUTING.md",
-    "results/README.md": "results/README.md",
+    **{f"results/{name}.md": f"results/{name}.md" for name in ("README", "tables", "finite")},
 }
 _LINK = re.compile(r'(?:(?<=\]\()|(?<=<img src="))(?![a-z]+:|#)([^)#"\s]+)')
-_PICTURES = (".png", ".svg")
+_SHOWN_AS_THEY_ARE = (".png", ".svg", ".html")
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -36,7 +36,7 @@ def on_files(files: Files, config: Any) -> Files:
             return places.get(target, target.removeprefix("docs/"))
         if not path.exists():
             logging.getLogger("mkdocs.hooks").warning(f"A link leads to {target}, which does not exist.")
-        elif path.suffix in _PICTURES:
+        elif path.suffix in _SHOWN_AS_THEY_ARE:
             add(target, path.read_bytes())
         else:  # as text, which a browser shows instead of downloading it
             listing = "\n".join(sorted(member.name for member in path.iterdir())) if path.is_dir() else None

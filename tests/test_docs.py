@@ -61,7 +61,9 @@ def briefly(tmp_path, monkeypatch):
         ("docs/from-dqn-and-sac.md", []),
         ("docs/finite.md", []),
         ("docs/architecture.md", []),
+        ("CONTRIBUTING.md", []),
         ("docs/actions.md", []),
+        ("docs/memory.md", []),
         ("docs/envs.md", []),
     ],
 )

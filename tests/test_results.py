@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
+from benchmarks import pages
 from benchmarks import update_results as update
-from benchmarks.online import pages
 
 
 @pytest.mark.parametrize("name", ["cartpole", "grid"])
@@ -24,5 +24,6 @@ def test_the_published_summary_follows_from_the_stored_runs(name, tmp_path, monk
 
 def test_the_published_tables_follow_from_the_stored_runs():
     shown = [path.read_text(encoding="utf-8") for path in pages.PAGES]
-    assert [pages.filled(page) for page in shown] == shown
-    assert all(table in "".join(shown) for table in pages.tables().values())
+    known = pages.tables()
+    assert [pages.filled(page, known) for page in shown] == shown
+    assert all(table in "".join(shown) for table in known.values())

@@ -1,6 +1,6 @@
 """How often the intervals of `estimate_value` hold the truth, and how wide they are.
 
-Writes a line for each log, and prints the table of docs/off-policy-evaluation.md.
+Writes a line for each log, and prints their table.
 """
 
 import argparse

@@ -1,14 +1,10 @@
 """The doubly robust estimators, and the intervals on values and gains."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pytest
 from gymnasium import spaces
 from scipy.stats import beta
 
-from benchmarks.offline.estimates import RESULTS, table
 from sb3_vac.offline import estimate_value, read_log
 from sb3_vac.offline.models.behavior import BehaviorModel
 from sb3_vac.offline.models.crossfit import folds_of, regress
@@ -158,9 +154,3 @@ def test_no_row_is_predicted_by_a_model_that_saw_it():
     x, y = rng.normal(size=(60, 40)), rng.normal(size=60)
     fitted = regress(x, y, folds_of(decisions(x, np.zeros(60), y), 0), 0).predict(x)
     assert np.mean((fitted - y) ** 2) > 0.9 * y.var()
-
-
-def test_the_published_table_is_that_of_the_recorded_runs():
-    runs = [json.loads(line) for line in RESULTS.read_text(encoding="utf-8").splitlines()]
-    page = Path(__file__).parents[2] / "docs" / "off-policy-evaluation.md"
-    assert len(runs) >= 200 and table(runs) in page.read_text(encoding="utf-8")

@@ -1,7 +1,6 @@
-"""Writes the tables and pictures of the docs from the runs in results/."""
+"""The tables and pictures of online learning, from the runs in results/."""
 
 import csv
-import re
 import statistics
 from collections import defaultdict
 from functools import partial
@@ -17,7 +16,6 @@ from sb3_vac.experiments.compare.plots import as_svg, draw_intervals
 from sb3_vac.experiments.compare.statistics import Interval, bootstrap, mean_over_tasks
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ("results", "fine-tuning", "speed"))]
 Run = dict[str, Any]
 Runs = dict[tuple[str, str], list[Run]]
 
@@ -44,6 +42,10 @@ SMALL = {
     "table-taxi": "`TabularPolicy`, Taxi-v4",
     "table-cliffwalking": "`TabularPolicy`, CliffWalking-v1",
     "table-frozenlake": "`TabularPolicy`, FrozenLake-v1",
+}
+REPORTS = {
+    "discrete": "[CartPole, Acrobot, LunarLander](../results/discrete/report.html)",
+    "box": "[Pendulum, MountainCarContinuous, InvertedPendulum](../results/box/report.html)",
 }
 OBJECTIVE = {
     "phi-0": "φ = 0",
@@ -213,11 +215,13 @@ COMPARISONS = {
     "lunarlander": "LunarLander-v3, 100k, 200",
     "mountaincar": "MountainCar-v0, 120k, −110",
     "pendulum": "Pendulum-v1, 20k, −200",
+    "mountaincar-continuous": "MountainCarContinuous-v0, 20k, 90",
+    "inverted-pendulum": "InvertedPendulum-v5, 10k, 950",
 }
 ALGORITHMS = {"vac": "**VAC**", "discrete_sac": "DiscreteSAC", "qrdqn_compiled": "QR-DQN, compiled"}
 
 
-def _table(header: str, rows: list[list[Any]]) -> str:
+def table(header: str, rows: list[list[Any]]) -> str:
     rule = " | ".join(["---"] * (header.count("|") + 1))
     return "".join(f"| {line} |\n" for line in (header, rule, *(" | ".join(map(str, row)) for row in rows)))
 
@@ -312,6 +316,18 @@ def _comparison(name: str) -> list[list[str]]:
         ]
 
 
+def _suite(name: str) -> list[list[str]]:
+    with (ROOT / "results" / name / "aggregate.csv").open(encoding="utf-8-sig") as file:
+        return [
+            [
+                "" if index else REPORTS[name],
+                ALGORITHMS.get(row["variant"], row["variant"].upper()),
+                _with_ends(Interval(*(float(row[f"score{end}"]) for end in ("", "_low", "_high")))),
+            ]
+            for index, row in enumerate(csv.DictReader(file))
+        ]
+
+
 def _fine_tuning() -> list[list[Any]]:
     by_task, rows = defaultdict(list), []
     for run in read(ROOT / "results" / "fine_tuning.jsonl"):
@@ -342,17 +358,17 @@ def tables() -> dict[str, str]:
     runs, published = _runs(), _published()
     hard = [task for tasks in SUITES.values() for task in tasks]
     made = {
-        "headline": _table(
+        "headline": table(
             "Tasks | VAC, with its defaults | SAC | SimbaV2 | The best single method", _headline(runs)
         ),
-        "hard": _table(
+        "hard": table(
             "Task | Each seed | Best published | CPU seconds",
             [
                 [ROBOTS.get(task, task), _each(own), show(max(published[task].values())), _seconds(own)]
                 for task, own in ((task, runs[task, "defaults"]) for task in hard)
             ],
         ),
-        "small": _table(
+        "small": table(
             "Task | Steps | Each seed | CPU seconds",
             [
                 [
@@ -364,15 +380,15 @@ def tables() -> dict[str, str]:
                 for task, name in SMALL.items()
             ],
         ),
-        "minatar": _table(
+        "minatar": table(
             "Game | VAC | CPU seconds | DQN | CPU seconds",
             [
                 [game, *(cell(runs[game, who]) for who in ("defaults", "dqn") for cell in (_each, _seconds))]
                 for game in MINATAR
             ],
         ),
-        "objective": _table("Variant | Seeds a task | Mean ratio | Less the defaults'", _objective(runs)),
-        "departures": _table(
+        "objective": table("Variant | Seeds a task | Mean ratio | Less the defaults'", _objective(runs)),
+        "departures": table(
             "Departure | Why | Off with | Task | With | Without",
             [
                 [
@@ -386,22 +402,19 @@ def tables() -> dict[str, str]:
                 for name, why, how, variant, task in DEPARTURES
             ],
         ),
-        "tuned": _table(
+        "tuned": table(
             "Task, steps, threshold | Algorithm | Final return | Steps to threshold",
             [row for name in COMPARISONS for row in _comparison(name)],
         ),
-        "speed": _table(
-            "Against | VAC | Yardstick | Ratio",
-            [[*case.values()] for case in read(ROOT / "results" / "speed.jsonl")],
-        ),
-        "fine_tuning": _table(
+        "suites": table("Tasks | Algorithm | Score", [row for name in REPORTS for row in _suite(name)]),
+        "fine_tuning": table(
             "Task | Random | Start | Deepest fall of each seed | End | From scratch", _fine_tuning()
         ),
     }
-    return {name: table for name, table in made.items() if table.count("\n") > 2}  # those that have runs
+    return {name: text for name, text in made.items() if text.count("\n") > 2}  # those that have runs
 
 
-def picture() -> str:
+def methods_picture() -> str:
     """VAC among the published methods, on all the tasks of the Control Suite."""
     tasks = (*CONTROL, *HELD_OUT)
     rows = {method: Interval(ratio, ratio, ratio) for method, ratio in _methods(tasks).items()}
@@ -413,13 +426,14 @@ def picture() -> str:
     )
 
 
-def filled(page: str) -> str:
-    """`page` with each table written anew below its `<!-- table: name -->`."""
-    known = tables()
-    return re.sub(r"(<!-- table: (\w+) -->\n\n)(\|.*\n)*", lambda found: found[1] + known[found[2]], page)
-
-
-if __name__ == "__main__":
-    for path in PAGES:
-        path.write_text(filled(path.read_text(encoding="utf-8")), encoding="utf-8")
-    (ROOT / "results" / "control_suite.svg").write_text(picture(), encoding="utf-8")
+def tasks_picture() -> str:
+    """Each hard task's mean, with a bar from its worst seed to its best."""
+    tasks = tuple(task for tasks in SUITES.values() for task in tasks)
+    rows = {
+        ROBOTS.get(task, task): Interval(seeds.mean(), seeds.min(), seeds.max())
+        for task, seeds in zip(tasks, _ratios(_runs(), tasks), strict=True)
+    }
+    colours = [
+        c for c, own in zip(("#D55E00", "#0072B2", "#009E73"), SUITES.values(), strict=True) for _ in own
+    ]
+    return as_svg(partial(draw_intervals, rows, "share of the best published return", colours))
