@@ -116,7 +116,7 @@ def _load_baseline(path: Path) -> Any:
 
 
 def _as_action(text: str, log: "Log") -> list[object]:
-    from sb3_vac.inputs.labels import typed_label
+    from sb3_vac.inputs.text import typed_label
     from sb3_vac.offline.data.schema import variables_of
 
     words = text.split(",") if log.actions.shape[1] > 1 else [text]
@@ -127,7 +127,7 @@ def _as_action(text: str, log: "Log") -> list[object]:
 def _write(path: Path, policy: Any, log: "Log") -> None:
     from gymnasium import spaces
 
-    from sb3_vac.offline.io.decisions import action_columns, write_decisions
+    from sb3_vac.offline.io.cases import action_columns, write_decisions
     from sb3_vac.offline.models.policies import as_policy
     from sb3_vac.offline.report.departures import BOX_TOLERANCE
 

@@ -40,7 +40,7 @@ def _predict(args: argparse.Namespace) -> None:
     with logs.noting_warnings() as warned, logs.stages(2, args.quiet) as begin:
         begin("loading the model")
         from sb3_vac.offline.data.summary import printable
-        from sb3_vac.offline.io.decisions import write_decisions
+        from sb3_vac.offline.io.cases import write_decisions
 
         model = logs.load_model(args)
         begin("deciding")
@@ -59,8 +59,7 @@ def _decide(model: "VAC", path: Path, **options: Any) -> tuple[dict[str, Any], d
 
     from sb3_vac.inputs.arrays import take
     from sb3_vac.offline.codec import TableCodec
-    from sb3_vac.offline.io.cases import open_cases
-    from sb3_vac.offline.io.decisions import action_columns
+    from sb3_vac.offline.io.cases import action_columns, open_cases
 
     masks = options.get("action_masks")
     table, variables, columns, ids, used = open_cases(path, model.log_schema, **options)

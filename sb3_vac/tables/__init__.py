@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from sb3_vac.inputs.checks import import_extra
-from sb3_vac.inputs.labels import plain
 from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.text import plain
 from sb3_vac.tables.columns import Table
 from sb3_vac.tables.delimited import read_delimited
 from sb3_vac.tables.typed import read_excel, read_frame, read_parquet

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sb3_vac.inputs.labels import Label
+from sb3_vac.inputs.text import Label
 
 if TYPE_CHECKING:
     import pandas as pd

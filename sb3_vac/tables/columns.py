@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sb3_vac.inputs.labels import Label, natural_order, plain, tidy, typed_label
+from sb3_vac.inputs.text import Label, natural_order, plain, tidy, typed_label
 from sb3_vac.tables import cells
 from sb3_vac.tables.cells import is_date, read_times
 

@@ -13,8 +13,7 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-from sb3_vac.inputs.labels import plain
-from sb3_vac.inputs.text import likely_encodings
+from sb3_vac.inputs.text import likely_encodings, plain
 from sb3_vac.tables import cells, limits
 from sb3_vac.tables.columns import Table
 from sb3_vac.tables.margins import check_header, count_expected, find_header

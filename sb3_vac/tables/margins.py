@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sb3_vac.inputs.labels import plain
+from sb3_vac.inputs.text import plain
 from sb3_vac.tables import cells
 from sb3_vac.tables.cells import is_blank, is_number
 from sb3_vac.tables.columns import Table

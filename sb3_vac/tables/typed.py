@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sb3_vac.inputs.checks import import_extra
-from sb3_vac.inputs.labels import tidy
+from sb3_vac.inputs.text import tidy
 from sb3_vac.tables import limits
 from sb3_vac.tables.cells import is_blank
 from sb3_vac.tables.columns import Table

@@ -5,7 +5,7 @@ import pandas
 import pytest
 
 from sb3_vac.offline import read_log
-from sb3_vac.offline.io.decisions import action_columns, write_decisions
+from sb3_vac.offline.io.cases import action_columns, write_decisions
 
 MAILING = {"observations": ["tenure", "region"], "actions": "letter", "rewards": "bought", "verbose": False}
 

@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_vac.inputs.arrays import as_numbers
-from sb3_vac.inputs.labels import plain
 from sb3_vac.inputs.spaces.actions import flat_actions, is_nested
+from sb3_vac.inputs.text import plain
 from sb3_vac.offline.data.schema import Variable
 
 # Whole numbers that span more than this are quantities, not the numbers of states or actions.

@@ -8,9 +8,9 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from sb3_vac.inputs.arrays import as_numbers, read_actions, read_observations
-from sb3_vac.inputs.labels import plain
 from sb3_vac.inputs.spaces import is_categorical
 from sb3_vac.inputs.spaces.actions import MixedSpace
+from sb3_vac.inputs.text import plain
 from sb3_vac.offline.data import inference
 from sb3_vac.offline.data.blanks import count_blanks, with_fill
 from sb3_vac.offline.data.fields import action_sizes

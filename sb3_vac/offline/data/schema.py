@@ -18,8 +18,8 @@ from gymnasium import spaces
 from numpy.typing import DTypeLike
 
 from sb3_vac.inputs.checks import check_format_version
-from sb3_vac.inputs.labels import Label, plain, typed_label
 from sb3_vac.inputs.spaces.actions import MixedSpace, own_actions
+from sb3_vac.inputs.text import Label, plain, typed_label
 
 FORMAT_VERSION = 3
 BLANK = "(blank)"

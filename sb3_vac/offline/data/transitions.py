@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from sb3_vac.inputs.arrays import Observations
 from sb3_vac.inputs.checks import check_number
-from sb3_vac.inputs.labels import Label
+from sb3_vac.inputs.text import Label
 from sb3_vac.offline.data.schema import BLANK
 
 

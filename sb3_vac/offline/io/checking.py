@@ -17,9 +17,9 @@ from sb3_vac.inputs.arrays import (
     read_observations,
     refuse_rows,
 )
-from sb3_vac.inputs.labels import natural_order
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.inputs.spaces.actions import action_rows, flat_actions, is_nested
+from sb3_vac.inputs.text import natural_order
 from sb3_vac.offline.data import inference
 from sb3_vac.offline.data.fields import Columns, Draft, Unchecked, action_sizes
 from sb3_vac.offline.data.log import Log

@@ -9,8 +9,8 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_vac.inputs.arrays import RowError, as_numbers
-from sb3_vac.inputs.labels import natural_order, plain
 from sb3_vac.inputs.spaces import flatten_space
+from sb3_vac.inputs.text import natural_order, plain
 from sb3_vac.offline.data import inference
 from sb3_vac.offline.data.blanks import count_blanks, with_fill
 from sb3_vac.offline.data.fields import NAMES, ReadRequest, Unchecked, usual_names

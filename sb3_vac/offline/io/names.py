@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import pairwise
 from typing import Any
 
-from sb3_vac.inputs.labels import plain
+from sb3_vac.inputs.text import plain
 from sb3_vac.offline.data.fields import NAMES, usual_names
 from sb3_vac.offline.data.schema import Schema, show_labels, variables_of
 from sb3_vac.tables import Table
