@@ -14,6 +14,7 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
 from sb3_vac import objective
 from sb3_vac.common.buffers import sample_observations
+from sb3_vac.common.fine_tuning import CLONE_LOG_ENT_GAIN, Episodes
 from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number, scheduled
 from sb3_vac.inputs.spaces import CATEGORICAL
 from sb3_vac.inputs.spaces.actions import MixedSpace
@@ -248,6 +249,11 @@ class VAC(OfflineAlgorithm):
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_novelty"]
+
+    def _begin_fine_tuning(self, earlier_episodes: Episodes, from_log: bool = False) -> None:
+        super()._begin_fine_tuning(earlier_episodes, from_log)
+        if from_log:  # a clone has next to no entropy, and would spend its few steps on gaining some
+            self._log_ent_gain = CLONE_LOG_ENT_GAIN
 
     def _why_not_compiled(self) -> str | None:
         for name in ("losses", "next_values"):

@@ -136,7 +136,7 @@ def run(name: str, seed: int, scratch: bool = True) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(TASKS), default=list(TASKS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(500, 505)))
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(600, 605)))
     parser.add_argument(
         "--record", type=Path, required=True, help="a file of runs; those in it are not run again"
     )

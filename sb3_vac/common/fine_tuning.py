@@ -19,6 +19,7 @@ from sb3_vac.replay.buffer import BFFReplayBuffer
 Episodes = Iterable[Mapping[str, Any]]  # as in SB3's `ep_info_buffer`
 DEMONSTRATION_UPDATES = 2000  # on the rows that a new model finds in its buffer
 LEAST_DEPARTURE = 0.1  # the mean `distance` of the actions that explore from the deterministic ones
+CLONE_LOG_ENT_GAIN = -3.0  # after a log, a tuned λ starts this much lower in its logarithm
 _PERIOD = 24  # steps between checks
 _PROBE_ROWS = 256
 _WINDOW = 500  # the transitions over which evidence fades
@@ -40,7 +41,7 @@ class FineTuning:
 
     start: int  # the `RunClock`'s steps at the beginning
     checked: int  # and at the last check
-    # The mean and the spread of the returns of a loaded model's last episodes, until new ones are compared.
+    # A loaded model's last mean return, and how far the worst lay below it, until new ones are compared.
     earlier: tuple[float, float] | None = None
     task_changed: bool = False
     pace: float = 0.0  # the share of its step size that the actor takes
@@ -63,7 +64,10 @@ class FineTuning:
     @classmethod
     def begin(cls, steps: int, earlier_episodes: Episodes) -> "FineTuning":
         returns = [episode["r"] for episode in earlier_episodes][-10:]
-        return cls(steps, steps, (float(np.mean(returns)), float(np.std(returns))) if returns else None)
+        if not returns:
+            return cls(steps, steps)
+        mean = float(np.mean(returns))
+        return cls(steps, steps, (mean, mean - min(returns)))
 
     def follow(
         self,
@@ -90,8 +94,8 @@ class FineTuning:
     def _compare_returns(self, returns: list[float]) -> None:
         """A policy that fails where it used to succeed has nothing left to protect."""
         if self.earlier is not None and len(returns) >= _EPISODES:
-            (mean, spread), self.earlier = self.earlier, None
-            self.task_changed = max(returns[-_EPISODES:]) < mean - max(3 * spread, abs(mean) / 2)
+            (mean, margin), self.earlier = self.earlier, None
+            self.task_changed = max(returns[-_EPISODES:]) < mean - max(margin, abs(mean) / 2)
 
     def _check(self, policy: VACPolicy, newest: Batch, probe: Batch, steps: int) -> None:
         """Set `pace` for the next period.

@@ -111,7 +111,7 @@ class OfflineAlgorithm(ServingAlgorithm):
         trainer.train(plan, steps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
         self._keep_buffer(trainer.buffer)
         if gradient_steps:
-            self._begin_fine_tuning(earlier_episodes=())
+            self._begin_fine_tuning(earlier_episodes=(), from_log=True)
         return self
 
     def _keep_buffer(self, buffer: BFFReplayBuffer) -> None:
@@ -137,7 +137,7 @@ class OfflineAlgorithm(ServingAlgorithm):
             raise ValueError("conservatism needs formulation='q'. Leave it out.")
         return weight
 
-    def _begin_fine_tuning(self, earlier_episodes: Episodes) -> None:
+    def _begin_fine_tuning(self, earlier_episodes: Episodes, from_log: bool = False) -> None:
         self._clock.count_in(self._stored_rows(), None)
         self._fine_tuning = FineTuning.begin(self._clock.steps, earlier_episodes)
 

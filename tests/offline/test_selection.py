@@ -1,9 +1,12 @@
 """What `learn_offline` chooses on the episodes that it sets aside."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
 
+from benchmarks.offline.logs import balance, record
+from benchmarks.scoring import mean_return
 from sb3_vac import VAC
 from sb3_vac.offline import read_log
 from sb3_vac.offline.learn.plans import Trainer
@@ -115,3 +118,12 @@ def test_long_episodes_too_few_to_judge_by_get_one_run(runs):
         log, 150
     )
     assert [(plan.n_steps, steps) for _, plan, steps in runs] == [(8, 150)]
+
+
+def test_a_log_with_few_terminations_keeps_its_controller():
+    env, rng = gym.make("CartPole-v1"), np.random.default_rng(3)
+    env.action_space.seed(3)
+    log = record(env, lambda s: rng.integers(2, size=1) if rng.random() < 0.3 else balance(s), 10_000, 3)
+    assert 0 < log["terminations"].sum() < 10
+    model = VAC("MlpPolicy", env, seed=3).learn_offline(log, 5000)
+    assert mean_return("CartPole-v1", 5)(model) > 450

@@ -26,7 +26,7 @@ class Units:
     """The sizes of a log's rewards and values."""
 
     origin: float  # the one value that fits the log's Bellman equations best
-    spread: float  # the mean size of the residuals that it leaves
+    spread: float  # the size of the residuals that it leaves
     horizon: float  # the discounted number of steps from a row on, at most the episodes' mean length
     fixed_length: int | None  # of all episodes that terminate, if it is more than one step
 
@@ -38,7 +38,9 @@ class Units:
         leaks, length = _leaks(log, model.gamma), None if scaled or model.history else _fixed_length(log)
         leak = max(float(leaks.mean()), 1e-3)
         origin, size = float(rewards.mean()) / leak, float(np.abs(rewards).mean()) or 1.0
-        spread = float(np.abs(rewards - origin * (leak if length else leaks)).mean())
+        residuals = rewards - origin * (leak if length else leaks)
+        # A few large ones, as at rare terminations, hardly move the mean. The critic's errors follow them.
+        spread = max(float(np.abs(residuals).mean()), float(np.sqrt(np.mean(residuals**2))) / 4)
         mean_length = np.inf if log.starts is None else len(log) / float(log.starts.sum())
         return cls(origin, spread if spread > 1e-6 * size else size, min(1 / leak, mean_length), length)
 
