@@ -34,8 +34,8 @@ _PENDULUM = "--env Pendulum-v1 --eval-freq 1000 --final-episodes 100 --threshold
 # name: the flags of `sb3-vac compare`, beside COMMON
 COMPARISONS = {
     "cartpole": f"--env CartPole-v1 --steps 50000 --eval-freq 2000 --algos {_DISCRETE} npg",
-    "acrobot": f"--env Acrobot-v1 --steps 100000 --algos {_DISCRETE} npg",
-    "lunarlander": f"--env LunarLander-v3 --steps 100000 --algos {_DISCRETE} npg",
+    "acrobot": f"--env Acrobot-v1 --steps 100000 --algos {_DISCRETE}",
+    "lunarlander": f"--env LunarLander-v3 --steps 100000 --algos {_DISCRETE}",
     "mountaincar": f"--env MountainCar-v0 --steps 120000 --eval-freq 5000 --algos {_DISCRETE}",
     "pendulum": f"{_PENDULUM} --steps 20000 --algos {_VAC} sac ppo",
     "mountaincar-continuous": f"--env MountainCarContinuous-v0 --steps 20000 --algos {_VAC} sac ppo",
@@ -47,7 +47,7 @@ COMPARISONS = {
 }
 # Each gets one report, which opens with the aggregate over its comparisons.
 SUITES = {
-    "discrete": ("cartpole", "acrobot", "lunarlander"),
+    "discrete": ("cartpole", "acrobot", "lunarlander", "mountaincar"),
     "box": ("pendulum", "mountaincar-continuous", "inverted-pendulum"),
 }
 
@@ -111,7 +111,10 @@ def update(name: str, keep: list[str], flags: list[str], work: Path, results: Pa
 
 
 def publish_suite(comparisons: list[Comparison], folder: Path, target: Path) -> None:
-    """Keep the report of several comparisons, and its aggregate."""
+    """Keep the report of several comparisons, and its aggregate, for the variants that all of them have."""
+    shared = set.intersection(*({entrant.variant.label for entrant in each.entrants} for each in comparisons))
+    for each in comparisons:
+        each.entrants = [entrant for entrant in each.entrants if entrant.variant.label in shared]
     comparisons[0].command = "python -m benchmarks.update_results"
     write_suite_report(Aggregate(comparisons, [scale_of(each, None) for each in comparisons]), folder)
     target.mkdir(exist_ok=True)

@@ -44,7 +44,7 @@ SMALL = {
     "table-frozenlake": "`TabularPolicy`, FrozenLake-v1",
 }
 REPORTS = {
-    "discrete": "[CartPole, Acrobot, LunarLander](../results/discrete/report.html)",
+    "discrete": "[CartPole, Acrobot, LunarLander, MountainCar](../results/discrete/report.html)",
     "box": "[Pendulum, MountainCarContinuous, InvertedPendulum](../results/box/report.html)",
 }
 OBJECTIVE = {
