@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sb3_vac.experiments.compare.building import check_masks, make_callbacks, make_model, make_venv
+from sb3_vac.experiments.compare.fingerprints import code_fingerprint
 from sb3_vac.experiments.compare.records import CompareError, MaskError, Run, describe
 from sb3_vac.experiments.compare.summary import Comparison, Entrant
 from sb3_vac.experiments.compare.task import parse_env_kwargs, resolve_task
-from sb3_vac.experiments.compare.user_code import code_fingerprint, import_user_module, make_importable
+from sb3_vac.experiments.compare.user_code import import_user_module, make_importable
 from sb3_vac.experiments.compare.variants import resolve_variant
 from sb3_vac.inputs.assignments import AssignmentError
 from sb3_vac.zoo.configs import ConfigError

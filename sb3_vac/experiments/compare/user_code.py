@@ -1,29 +1,18 @@
-"""The code behind a run: finding the user's, sending it to workers, and its digests."""
+"""The user's own modules: import them here, and pack them for machines that lack them."""
 
 import ast
-import hashlib
-import json
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cache
+from collections.abc import Iterable, Iterator
 from importlib import import_module
 from importlib.machinery import PathFinder
 from pathlib import Path
-from pkgutil import resolve_name
 from types import ModuleType
 
-import vac_envs
 from sb3_vac.experiments.compare.records import CompareError, describe
-from sb3_vac.experiments.compare.task import Task
-from sb3_vac.zoo.configs import OWN_ALGOS
 
 # Whoever runs a comparison has these already; a main script cannot be imported.
 _NEVER_PACKED = ("sb3_vac", "vac_envs", "__main__", "__mp_main__")
-
-_PACKAGE = Path(__file__).resolve().parents[2]
-# Of the commands and experiments, only these have a say in a run's result.
-_TRAINING = ("building.py", "training.py")
 
 
 def make_importable(folder: Path) -> None:
@@ -132,42 +121,3 @@ def unpack_sources(sources: dict[str, bytes], folder: Path) -> None:
     for name, code in sources.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(code)
-
-
-def _digest(sources: Mapping[str, bytes]) -> str:
-    # A checkout on Windows has other line ends.
-    each = {name: hashlib.sha256(code.replace(b"\r\n", b"\n")).hexdigest() for name, code in sources.items()}
-    return hashlib.sha256(json.dumps(each, sort_keys=True).encode()).hexdigest()[:16]
-
-
-@cache
-def own_code() -> str:
-    """Stands for the source of this package, wherever it is installed."""
-    outside = (_PACKAGE / "cli", _PACKAGE / "experiments")
-    ours = [file for file in _PACKAGE.rglob("*.py") if not any(map(file.is_relative_to, outside))]
-    ours += [_PACKAGE / "experiments" / "compare" / name for name in _TRAINING]
-    sources = {file.relative_to(_PACKAGE).as_posix(): file.read_bytes() for file in ours}
-    sources |= {
-        f"envs/{file.name}": file.read_bytes() for file in Path(vac_envs.__file__).parent.glob("*.py")
-    }
-    return _digest(sources)
-
-
-def code_fingerprint(algo: str, task: Task) -> str | None:
-    """Covers our code and the user's, where a run uses them. None for SB3's algorithms on most envs."""
-    sources = sources_reached([task.module])
-    sources.pop(f"{task.module.replace('.', '/')}.py", None)  # that one is in the env's own fingerprint
-    is_ours = algo in OWN_ALGOS or task.masked  # it is our evaluation that passes the masks
-    if "." in algo:
-        try:
-            builder = resolve_name(algo)
-        except Exception as error:
-            raise CompareError(f"cannot import {algo}: {describe(error)}") from None
-        modules = [getattr(each, "__module__", "") for each in getattr(builder, "__mro__", [builder])]
-        users = sources_reached(modules)
-        is_ours |= any(name.startswith("sb3_vac") for name in modules)
-        is_ours |= any(b"sb3_vac" in code for code in users.values())
-        sources |= users
-    if is_ours:
-        sources["sb3_vac"] = own_code().encode()
-    return _digest(sources) if sources else None

@@ -20,9 +20,9 @@ from typing import Any
 import cloudpickle
 import gymnasium as gym
 
+from sb3_vac.experiments.compare.fingerprints import own_code
 from sb3_vac.experiments.compare.privacy import without_folders
 from sb3_vac.experiments.compare.records import Run, describe
-from sb3_vac.experiments.compare.user_code import own_code
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 # Ctrl-C is the parent's to handle, even during the imports.

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from sb3_vac.cli.compare import main
-from sb3_vac.experiments.compare import user_code
+from sb3_vac.experiments.compare import fingerprints
 from sb3_vac.experiments.compare.records import save_result
 from sb3_vac.experiments.compare.running import load_finished
 from sb3_vac.experiments.compare.user_code import sources_reached
@@ -28,9 +28,9 @@ def test_a_change_of_our_code_makes_other_runs_of_our_algorithms_only(tmp_path, 
     flags = ["--env", "CartPole-v1", "--algos", "vac", "sb3_vac.NPG", "dqn", "stable_baselines3.PPO"]
     before = digests(*flags)
     ignored = shutil.ignore_patterns("__pycache__")
-    copy = shutil.copytree(user_code._PACKAGE, tmp_path / "elsewhere", ignore=ignored)
-    monkeypatch.setattr(user_code, "_PACKAGE", copy)
-    monkeypatch.setattr(user_code, "own_code", user_code.own_code.__wrapped__)
+    copy = shutil.copytree(fingerprints._PACKAGE, tmp_path / "elsewhere", ignore=ignored)
+    monkeypatch.setattr(fingerprints, "_PACKAGE", copy)
+    monkeypatch.setattr(fingerprints, "own_code", fingerprints.own_code.__wrapped__)
     (copy / "cli" / "solve.py").write_text("")
     assert digests(*flags) == before
     (copy / "kernels" / "jit.py").write_text("")
