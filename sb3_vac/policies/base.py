@@ -1,8 +1,8 @@
 """What the network and table policies have in common."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Collection
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from sb3_vac.inputs.checks import check_choice, check_format_version, check_integer
 from sb3_vac.inputs.spaces import (
     Observations,
-    arrays,
     flatten_observations,
     flatten_space,
     map_observations,
@@ -31,8 +30,6 @@ from sb3_vac.policies.normalization import Normalizer, RewardScales
 
 # A subclass that overrides one of these has a say in the actions, so it is asked through torch.
 _ACTING = ("_predict", "obs_to_tensor", "actor_features", "critic_features", "extract_features")
-_SMALL_BATCH = 256  # beyond it torch is as fast as NumPy, and follows torch.set_num_threads
-_BLOCK = 2048
 _HOMES = ("sb3_vac.policies.", "stable_baselines3.")
 
 
@@ -336,13 +333,6 @@ class VACPolicy(BasePolicy):
             obs = map_observations(lambda part: th.as_tensor(part, device=device), observations)
             return self.actor(self.actor_features(obs)).cpu().numpy()
 
-    def _in_blocks(self, batch: Observations) -> np.ndarray:
-        """`_torch_actor` on so few rows at a time that the layers' outputs stay in the cache."""
-        blocks = (np.s_[first : first + _BLOCK] for first in range(0, len(arrays(batch)[0]), _BLOCK))
-        return np.concatenate(
-            [self._torch_actor(map_observations(itemgetter(rows), batch)) for rows in blocks]
-        )
-
     def predict(
         self,
         observation: np.ndarray | dict[str, np.ndarray],
@@ -383,8 +373,7 @@ class VACPolicy(BasePolicy):
         actor = self._numpy_actor()
         batch, vectorized = (None, False) if actor is None else self._encoder.as_batch(observation)
         if actor is not None and batch is not None:
-            outputs = actor(batch) if len(arrays(batch)[0]) <= _SMALL_BATCH else self._in_blocks(batch)
-            actions = self.actions.to_env(self.choose(outputs, deterministic, action_masks))
+            actions = self.actions.to_env(self.choose(actor(batch), deterministic, action_masks))
         # SB3 explains what is wrong with a tuple.
         elif isinstance(observation, tuple) or (
             action_masks is None and self.action_space is self.actions.space
@@ -405,7 +394,7 @@ class VACPolicy(BasePolicy):
         observation = (
             map_observations(np.asarray, observation) if not isinstance(observation, tuple) else None
         )
-        batch, vectorized = self.memory.encoder.as_batch(observation)
+        batch, vectorized = self.memory.encoder.as_batch(observation, math.inf)
         if batch is None:
             raise ValueError(
                 f"The observation is neither one of {self._env_space} nor a batch of them. If it is the "

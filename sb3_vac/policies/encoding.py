@@ -15,6 +15,7 @@ from sb3_vac.policies.normalization import Normalizer
 ONE_HOT = (spaces.Discrete, spaces.MultiDiscrete)
 # From this many one-hot columns on, the torch path looks weights up and builds no one-hot rows.
 LOOKUP_WIDTH = 1024
+_SMALL_BATCH = 256  # beyond it torch is as fast, and follows torch.set_num_threads
 
 
 class Encoder:
@@ -37,13 +38,13 @@ class Encoder:
         self._categories = Categories(space) if one_hot else None
         self._shapes = {key: part.shape or () for key, part in parts_of(space).items()}
 
-    def as_batch(self, observation: object) -> tuple[Any, bool]:
-        """One observation or several as a batch, and whether it was one. None for anything else."""
+    def as_batch(self, observation: object, most: float = _SMALL_BATCH) -> tuple[Any, bool]:
+        """One observation or up to `most` as a batch, and whether it was one. None for anything else."""
         if None in self._shapes:
-            return _as_batch(observation, self._shapes[None])
+            return _as_batch(observation, self._shapes[None], most)
         if not isinstance(observation, dict) or observation.keys() != self._shapes.keys():
             return None, False
-        parts = {key: _as_batch(observation[key], shape) for key, shape in self._shapes.items()}
+        parts = {key: _as_batch(observation[key], shape, most) for key, shape in self._shapes.items()}
         forms = {(-1 if rows is None else len(rows), vectorized) for rows, vectorized in parts.values()}
         count, vectorized = forms.pop()
         return (None if forms or count < 0 else {key: rows for key, (rows, _) in parts.items()}), vectorized
@@ -73,7 +74,7 @@ class Encoder:
         return None if self._categories is None else self._categories.columns(observations)
 
 
-def _as_batch(observation: object, shape: tuple[int, ...]) -> tuple[np.ndarray | None, bool]:
+def _as_batch(observation: object, shape: tuple[int, ...], most: float) -> tuple[np.ndarray | None, bool]:
     if not isinstance(observation, (np.ndarray, np.generic, int)):
         return None, False
     rows = np.asarray(observation)
@@ -81,7 +82,7 @@ def _as_batch(observation: object, shape: tuple[int, ...]) -> tuple[np.ndarray |
         return None, False
     if rows.shape == shape:
         return rows[None], False
-    return (rows if rows.shape[1:] == shape and len(rows) else None), True
+    return (rows if rows.shape[1:] == shape and 0 < len(rows) <= most else None), True
 
 
 class Lookup(nn.Module):

@@ -67,13 +67,6 @@ def test_the_actor_for_single_rows_acts_as_torch_does_and_follows_the_weights(kw
         np.testing.assert_allclose(rows, policy._torch_actor(observations), rtol=1e-4, atol=1e-4)
 
 
-def test_a_batch_of_several_blocks_gets_the_actions_of_its_rows():
-    policy, _ = prepared(MlpPolicy, VECTOR, TORQUES)
-    rows = np.random.default_rng(0).normal(size=(5000, *VECTOR.shape))
-    together = policy.predict(rows, deterministic=True)[0]
-    np.testing.assert_allclose(together[::50], policy.predict(rows[::50], deterministic=True)[0], atol=1e-4)
-
-
 CHANGES = {
     "in place": lambda policy: randomize(policy, 1),
     "new memory": lambda policy: policy.load_from_vector(-policy.parameters_to_vector()),
