@@ -14,7 +14,6 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
 from sb3_vac import objective
 from sb3_vac.common.buffers import sample_observations
-from sb3_vac.common.fine_tuning import CLONE_LOG_ENT_GAIN, Episodes
 from sb3_vac.inputs.checks import check_choice, check_flag, check_integer, check_number, scheduled
 from sb3_vac.inputs.spaces import CATEGORICAL
 from sb3_vac.inputs.spaces.actions import MixedSpace
@@ -98,7 +97,6 @@ class VAC(OfflineAlgorithm):
     _algorithm = "VAC"
     _paper_step: Any = None  # saved: the learning rate that `paper` chose, and lowers where it would diverge
     _action_spaces: ClassVar[tuple[type[spaces.Space], ...]] = (*CATEGORICAL, spaces.Box)
-    _log_ent_gain = 0.0  # how far entropy tuning has moved log λ
     _progress = (*OfflineAlgorithm._progress, "_log_ent_gain")
 
     residual_mode: objective.ResidualMode = setting(
@@ -249,11 +247,6 @@ class VAC(OfflineAlgorithm):
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_novelty"]
-
-    def _begin_fine_tuning(self, earlier_episodes: Episodes, from_log: bool = False) -> None:
-        super()._begin_fine_tuning(earlier_episodes, from_log)
-        if from_log:  # a clone has next to no entropy, and would spend its few steps on gaining some
-            self._log_ent_gain = CLONE_LOG_ENT_GAIN
 
     def _why_not_compiled(self) -> str | None:
         for name in ("losses", "next_values"):

@@ -7,7 +7,7 @@ from gymnasium import spaces
 from stable_baselines3.common.type_aliases import MaybeCallback
 
 from sb3_vac.common.envs import SpacesOnlyEnv
-from sb3_vac.common.fine_tuning import DEMONSTRATION_UPDATES, Episodes, FineTuning
+from sb3_vac.common.fine_tuning import CLONE_LOG_ENT_GAIN, DEMONSTRATION_UPDATES, Episodes, FineTuning
 from sb3_vac.common.serving import ServingAlgorithm
 from sb3_vac.inputs.checks import check_integer, check_number
 from sb3_vac.inputs.spaces.actions import own_actions
@@ -25,6 +25,8 @@ Self = TypeVar("Self", bound="OfflineAlgorithm")
 
 class OfflineAlgorithm(ServingAlgorithm):
     """Internal: offline RL, and the start of fine-tuning."""
+
+    _log_ent_gain = 0.0  # how far entropy tuning has moved log λ
 
     @classmethod
     def from_spaces(
@@ -111,7 +113,9 @@ class OfflineAlgorithm(ServingAlgorithm):
         trainer.train(plan, steps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
         self._keep_buffer(trainer.buffer)
         if gradient_steps:
-            self._begin_fine_tuning(earlier_episodes=(), from_log=True)
+            self._begin_fine_tuning(earlier_episodes=())
+            # A clone has next to no entropy, and would spend its few steps on gaining some.
+            self._log_ent_gain = CLONE_LOG_ENT_GAIN
         return self
 
     def _keep_buffer(self, buffer: BFFReplayBuffer) -> None:
@@ -137,7 +141,7 @@ class OfflineAlgorithm(ServingAlgorithm):
             raise ValueError("conservatism needs formulation='q'. Leave it out.")
         return weight
 
-    def _begin_fine_tuning(self, earlier_episodes: Episodes, from_log: bool = False) -> None:
+    def _begin_fine_tuning(self, earlier_episodes: Episodes) -> None:
         self._clock.count_in(self._stored_rows(), None)
         self._fine_tuning = FineTuning.begin(self._clock.steps, earlier_episodes)
 

@@ -70,7 +70,7 @@ TABLE: dict[str, tuple[object, object, object]] = {
 }
 
 # What `learn_offline` takes in place of those. Its step sizes fall to 0, which averages the noise away.
-ON_LOGS: dict[str, tuple[Any, object, Any]] = {
+ON_LOGS: dict[str, tuple[Any, Any, Any]] = {
     "learning_rate": (1e-3, 2e-3, 0.5),
     "batch_size": (128, 128, 256),
     "n_steps": (8, 3, 1),
