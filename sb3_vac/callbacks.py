@@ -130,7 +130,11 @@ class _Scorer:
     """Solves the env's model once, to score the agent many times."""
 
     def __init__(
-        self, model: BaseAlgorithm, env: Any, gamma: float | None, action_masks: ArrayLike | None
+        self,
+        model: BaseAlgorithm,
+        env: gym.Env | VecEnv | None,
+        gamma: float | None,
+        action_masks: ArrayLike | None,
     ) -> None:
         own_env = getattr(model, "env", None)
         env = own_env if env is None else env

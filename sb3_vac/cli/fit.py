@@ -242,7 +242,9 @@ def _train(model: "VAC", log: "Log", steps: int, args: argparse.Namespace) -> li
     curves = []
 
     class Recorder(KVWriter):
-        def write(self, key_values: dict[str, Any], key_excluded: Any, step: int = 0) -> None:
+        def write(
+            self, key_values: dict[str, Any], key_excluded: dict[str, tuple[str, ...]], step: int = 0
+        ) -> None:
             curves.append(dict(key_values))
 
         def close(self) -> None:

@@ -22,6 +22,7 @@ from sb3_vac.tables.columns import MissingColumnError
 
 if TYPE_CHECKING:
     from sb3_vac.offline import Log
+    from sb3_vac.offline.ope.scores import Estimate
     from sb3_vac.vac import VAC
 
 T = TypeVar("T")
@@ -116,7 +117,7 @@ def with_options(args: argparse.Namespace, reader: Callable[..., T]) -> T:
             options[whole[0]] = joined.pop(whole[0])
 
 
-def read(args: argparse.Namespace, like: Any = None) -> "Log":
+def read(args: argparse.Namespace, like: "VAC | Log | None" = None) -> "Log":
     """Read the log that the flags describe."""
     from sb3_vac.offline import read_log
 
@@ -203,7 +204,7 @@ def noting_warnings() -> Iterator[list[str]]:
         print(f"warning: {message}", file=sys.stderr)
 
 
-def show_figures(estimate: Any) -> None:
+def show_figures(estimate: "Estimate") -> None:
     from sb3_vac.offline.report.wording import figures, verdict
 
     show(*(f"  {name + ':':<23}{text}" for name, text in figures(estimate)), verdict(estimate))

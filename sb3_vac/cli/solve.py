@@ -21,6 +21,7 @@ from sb3_vac.finite.mdp import FiniteMDP, LabelledMDP, read_transitions
 from sb3_vac.finite.variational import NEGATIVE_WEIGHTS, VACSolution
 from sb3_vac.inputs.assignments import AssignmentError, parse_argument, parse_value
 from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.text import Label
 
 _GAMMA = 0.9
 _VAC_FLAGS = ("beta", "residual_mode")
@@ -152,7 +153,7 @@ def _load(args: argparse.Namespace) -> LabelledMDP:
 
 
 def _table(found: Answer, limit: int) -> list[str]:
-    def label(value: Any) -> str:
+    def label(value: Label) -> str:
         return str(value) if str(value).isprintable() else repr(value)
 
     rows: list[Any] = [

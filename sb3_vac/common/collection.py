@@ -245,6 +245,6 @@ def _warn_if_overwritten(env: int, before: Observations, final: Observations, re
             )
 
 
-def _put_row(row: int, target: np.ndarray, value: Any) -> None:
+def _put_row(row: int, target: np.ndarray, value: np.ndarray) -> None:
     rounds = target.dtype.kind != "f" and np.asarray(value).dtype.kind == "f"
     target[row] = np.rint(value) if rounds else value

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common import evaluation
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import PolicyPredictor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
@@ -84,7 +85,7 @@ def _from_info(info: Mapping[str, object]) -> object:
     return info[IN_INFO]
 
 
-def takes_masks(algorithm: Any) -> bool:
+def takes_masks(algorithm: type[BaseAlgorithm] | PolicyPredictor) -> bool:
     """Whether a model, or a class of them, has sb3-contrib's `predict(..., action_masks=...)`."""
     return "action_masks" in inspect.signature(algorithm.predict).parameters
 
@@ -121,7 +122,7 @@ class MaskedModel:
         """SB3 copies `VecNormalize`'s statistics only between envs whose wrappers match one for one."""
         return MaskTracker(self.__getattr__("get_env")())
 
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
+    def predict(self, *args: Any, **kwargs: Any) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         if self._takes_masks and (self._masks.has_method or (self._discrete and self._masks.in_info)):
             kwargs["action_masks"] = self._masks.read()
         return self._model.predict(*args, **kwargs)

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Iterable
 from copy import deepcopy
 from typing import Any, TypeVar
 
@@ -64,7 +65,9 @@ class PersistentAlgorithm(ActorCriticAlgorithm):
         vars(saved).update(self._saved_statistics)
         return saved
 
-    def save(self, path: File, exclude: Any = None, include: Any = None) -> None:
+    def save(
+        self, path: File, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None
+    ) -> None:
         """SB3's, but an earlier file is replaced only once the new one is whole."""
         # Neither the env nor the buffer is saved, and deployment needs to know these of them.
         self._saved_with_masks = self.learned_with_masks

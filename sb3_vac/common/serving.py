@@ -16,6 +16,8 @@ from sb3_vac.inputs.spaces import Observations
 from sb3_vac.inputs.spaces.actions import action_rows
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from sb3_vac.offline.codec import TableCodec
 
 
@@ -63,8 +65,12 @@ class ServingAlgorithm(OnlineAlgorithm):
         return codec.label_actions(actions, query), state
 
     def q_values(
-        self, observation: Any, actions: Any = None, action_masks: ArrayLike | None = None, state: Any = None
-    ) -> Any:
+        self,
+        observation: Any,
+        actions: Any = None,
+        action_masks: ArrayLike | None = None,
+        state: tuple[np.ndarray, ...] | None = None,
+    ) -> "np.ndarray | pd.DataFrame":
         """The critic's values in the env's reward units, entropy bonus included. Two critics are averaged.
 
         :param observation: whatever `predict` takes. A single one counts as a batch of one.
@@ -92,7 +98,12 @@ class ServingAlgorithm(OnlineAlgorithm):
             self.policy.q_values(obs, self.policy.actions.from_env(rows), query.masks) * self._reward_unit()
         )
 
-    def action_probs(self, observation: Any, action_masks: ArrayLike | None = None, state: Any = None) -> Any:
+    def action_probs(
+        self,
+        observation: Any,
+        action_masks: ArrayLike | None = None,
+        state: tuple[np.ndarray, ...] | None = None,
+    ) -> "np.ndarray | pd.DataFrame":
         """The probabilities with which `predict(deterministic=False)` takes each discrete action.
 
         :param observation: whatever `predict` takes. A single one counts as a batch of one.
@@ -127,7 +138,9 @@ class ServingAlgorithm(OnlineAlgorithm):
         described, fills, labels = ({}, None, None) if self.codec is None else self.codec.for_export()
         export_policy(self.policy, path, masked, self.vec_normalize(), described, fills, labels)
 
-    def _read(self, observation: Any, masks: Any, state: Any) -> tuple[PyTorchObs, int, Query]:
+    def _read(
+        self, observation: Any, masks: Any, state: tuple[np.ndarray, ...] | None
+    ) -> tuple[PyTorchObs, int, Query]:
         """The observations as tensors, their number, and the query with its masks checked."""
         policy, codec = self.policy, self.codec
         if codec is None:
@@ -146,7 +159,7 @@ class ServingAlgorithm(OnlineAlgorithm):
             query = query._replace(masks=policy.actions.check_masks(query.masks, count))
         return obs, count, query
 
-    def _by_choice(self, values: np.ndarray, query: Query) -> Any:
+    def _by_choice(self, values: np.ndarray, query: Query) -> "np.ndarray | pd.DataFrame":
         codec = self.codec
         return values if codec is None or query.frame is None else codec.label_choices(values, query.frame)
 

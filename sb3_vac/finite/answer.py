@@ -11,6 +11,7 @@ from sb3_vac.finite.exact import Solution, action_gaps, solve_exact
 from sb3_vac.finite.files import write_npz
 from sb3_vac.finite.mdp import FiniteMDP, LabelledMDP
 from sb3_vac.finite.variational import solve_vac
+from sb3_vac.inputs.text import Label
 from sb3_vac.tables import is_table_file, write_csv
 
 COLUMNS = ("state", "action", "probability", "value", "optimal_value")
@@ -23,7 +24,7 @@ class Answer:
     best: Solution
     values: np.ndarray  # of the result's policy, exactly
 
-    def rows(self) -> Iterator[tuple[Any, Any, float, float, float]]:
+    def rows(self) -> Iterator[tuple[Label, Label, float, float, float]]:
         """`COLUMNS` for each state, with its likeliest action."""
         policy = self.result.policy
         actions = (self.model.actions[action] for action in policy.argmax(axis=1))

@@ -165,7 +165,7 @@ def transition_matrix(transitions: object, termination: np.ndarray, available: n
     return matrix
 
 
-def _compact_csr(matrix: Any) -> sparse.csr_array:
+def _compact_csr(matrix: sparse.sparray | sparse.spmatrix) -> sparse.csr_array:
     if matrix.dtype.kind not in "biuf":
         raise ValueError(f"transitions must hold real numbers, got {matrix.dtype} items")
     if matrix.format in ("csr", "csc", "bsr"):

@@ -1,7 +1,7 @@
 """How an agent sees the states and actions of an env's model, through the env's wrappers."""
 
 import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
@@ -9,6 +9,11 @@ from gymnasium import spaces
 
 from sb3_vac.finite.mdp import FiniteMDP
 from sb3_vac.finite.toy_text import attribute, first_env, numbering
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecEnv
+
+    from sb3_vac.inputs.spaces import Observations
 
 _WITH_MEMORY = (
     gym.wrappers.DelayObservation,
@@ -24,7 +29,7 @@ class Interface:
     :param mdp: Its model.
     """
 
-    def __init__(self, env: Any, mdp: FiniteMDP) -> None:
+    def __init__(self, env: "gym.Env | VecEnv", mdp: FiniteMDP) -> None:
         self._env = core = first_env(env)
         self._shape = mdp.rewards.shape
         self._wrappers = []  # outermost first
@@ -43,7 +48,7 @@ class Interface:
         self._states = states
         self._action_numbers = {tuple(action.flat): number for number, action in enumerate(actions)}
 
-    def observations(self, states: slice) -> Any:
+    def observations(self, states: slice) -> "Observations":
         """The batch of observations of these states."""
         batch: Any = self._states[states]
         layers = [layer for layer in self._wrappers if isinstance(layer, gym.ObservationWrapper)]

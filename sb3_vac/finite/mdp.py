@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,11 @@ from scipy.special import entr
 
 from sb3_vac.finite import checks, files, linear, toy_text
 from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.text import Label
+
+if TYPE_CHECKING:
+    import gymnasium as gym
+    from stable_baselines3.common.vec_env import VecEnv
 
 
 class FiniteMDP:
@@ -58,7 +63,7 @@ class FiniteMDP:
         self._ends = termination is not None and bool(self.termination.any())
 
     @classmethod
-    def from_env(cls, env: Any, gamma: float) -> "FiniteMDP":
+    def from_env(cls, env: "gym.Env | VecEnv", gamma: float) -> "FiniteMDP":
         """Read the model of an env that has a toy-text style `P`.
 
         States and actions are numbered from 0. Time limits, and wrappers' changes, are not in `P`.
@@ -129,7 +134,7 @@ class FiniteMDP:
         q += self.rewards
         return q
 
-    def _checked_policy(self, policy: Any) -> np.ndarray:
+    def _checked_policy(self, policy: ArrayLike) -> np.ndarray:
         array = checks.floats("policy", policy)
         if array.shape != (self.n_states,):
             return checks.distributions("policy", array, self.rewards.shape)
@@ -177,7 +182,7 @@ class LabelledMDP(NamedTuple):
 
     mdp: FiniteMDP
     states: Sequence[object]
-    actions: Sequence[Any]
+    actions: Sequence[Label]
     notes: list[str]
 
 

@@ -8,20 +8,23 @@ import operator
 import warnings
 from array import array
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecEnv
 
-def first_env(env: Any) -> Any:
+
+def first_env(env: "gym.Env | VecEnv") -> Any:
     """The first env of a vectorised env, if it lives in this process; otherwise `env` itself."""
     members = None if isinstance(env, gym.Env) else getattr(getattr(env, "unwrapped", None), "envs", None)
     return members[0] if members else env
 
 
-def attribute(env: Any, name: str) -> Any:
+def attribute(env: "gym.Env | VecEnv", name: str) -> Any:
     """An attribute from any layer of an env, or of a vectorised env's first member; `None` if absent."""
     if isinstance(env, gym.Env):
         try:
@@ -39,7 +42,7 @@ def attribute(env: Any, name: str) -> Any:
     return getattr(env, name, None)
 
 
-def read_model(env: Any) -> dict[str, Any]:
+def read_model(env: "gym.Env | VecEnv") -> dict[str, Any]:
     """The arguments of `FiniteMDP`, but for gamma."""
     if isinstance(env, str):
         with gym.make(env) as made:
@@ -57,7 +60,7 @@ def read_model(env: Any) -> dict[str, Any]:
     return {**_read_table(table), "initial_distribution": attribute(env, "initial_state_distrib")}
 
 
-def numbering(table: Any, what: str) -> range:
+def numbering(table: Mapping | Sequence, what: str) -> range:
     """The keys of `table`. They need not start at 0, as `Discrete(n, start=k)` does not."""
     try:
         first = min(map(operator.index, table), default=0) if isinstance(table, Mapping) else 0
@@ -66,7 +69,7 @@ def numbering(table: Any, what: str) -> range:
         raise ValueError(f"{what} must be a list, or a dict with integer keys") from None
 
 
-def _read_table(table: Any) -> dict[str, object]:
+def _read_table(table: Mapping | Sequence) -> dict[str, object]:
     states = numbering(table, "P")
     actions = numbering(table[states[0]], f"P[{states[0]}]")
     rewards, termination = np.zeros((2, len(states) * len(actions)))
@@ -95,7 +98,9 @@ def _read_table(table: Any) -> dict[str, object]:
     }
 
 
-def _read_outcomes(outcomes: Any, states: range, data: array, indices: array) -> tuple[float, float]:
+def _read_outcomes(
+    outcomes: Sequence[tuple], states: range, data: array, indices: array
+) -> tuple[float, float]:
     """Append the outcomes that go on; return the expected reward and the chance of ending."""
     expected = ending = 0.0
     for probability, successor, reward, terminated in outcomes:

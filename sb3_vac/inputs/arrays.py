@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import DTypeLike
 
-from sb3_vac.inputs.spaces import flatten_observations, nested_space
+from sb3_vac.inputs.spaces import Observations, flatten_observations, nested_space
 from sb3_vac.inputs.spaces.actions import MixedSpace, bounds
-
-Observations = np.ndarray | dict[str, np.ndarray]
 
 # Values this close to a bound, relative to its size, only suffer from rounding and are clipped.
 ROUNDING = 1e-5
@@ -97,7 +96,7 @@ def read_floats(name: str, column: object) -> np.ndarray:
     return _cast(name, _with_shape(name, as_numbers(name, column), ()), np.float32)
 
 
-def _cast(name: str, array: np.ndarray, dtype: Any) -> np.ndarray:
+def _cast(name: str, array: np.ndarray, dtype: DTypeLike | None) -> np.ndarray:
     with np.errstate(over="ignore"):
         cast = array.astype(dtype, copy=False)
     if cast.dtype.kind == "f" and cast is not array:

@@ -11,7 +11,7 @@ import platform
 import re
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -87,7 +87,7 @@ class _Files:
         variant = hashlib.sha256(repr((key, _toolchain())).encode()).hexdigest()[:16]
         return self._folder / f"{self._name}.{self._stamp}.{variant}.nbc"
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: Hashable) -> Any:
         path = self._path(key)
         try:
             content = path.read_bytes()

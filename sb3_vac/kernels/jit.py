@@ -57,7 +57,7 @@ Floats = NewType("Floats", np.ndarray)
 Doubles = NewType("Doubles", np.ndarray)
 Ints = NewType("Ints", np.ndarray)
 Bytes = NewType("Bytes", np.ndarray)
-_DTYPES: dict[object, Any] = {Floats: np.float32, Doubles: np.float64, Ints: np.int64, Bytes: np.uint8}
+_DTYPES: dict[object, type] = {Floats: np.float32, Doubles: np.float64, Ints: np.int64, Bytes: np.uint8}
 # Marks that may follow a pointer's extent. See `Step`.
 READ_ONLY, STRIDED = "read-only", "strided"
 

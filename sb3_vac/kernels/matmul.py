@@ -39,7 +39,7 @@ def _indices(values: Iterable[int]) -> ir.Constant:
 
 
 @intrinsic
-def _shift(_: object, pointer: Any, count: types.Type) -> Intrinsic:
+def _shift(_: object, pointer: types.CPointer, count: types.Type) -> Intrinsic:
     return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
 
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sb3_vac.common.persistence import PersistentAlgorithm
 from sb3_vac.common.serving import Query
+from sb3_vac.inputs.text import Label
 from sb3_vac.offline.data.blanks import Imputation, imputation
 from sb3_vac.offline.data.recoding import number_actions
 from sb3_vac.offline.data.schema import (
@@ -43,7 +45,13 @@ class TableCodec:
 
     # ---- in
 
-    def read(self, observation: Any, masks: Any, state: Any, starts: np.ndarray | None = None) -> Query:
+    def read(
+        self,
+        observation: Any,
+        masks: ArrayLike | None,
+        state: tuple[np.ndarray, ...] | None,
+        starts: np.ndarray | None = None,
+    ) -> Query:
         """The arguments of `predict`. With `masks=False`, a frame's mask columns do not count."""
         columns, masks = (False, None) if masks is False else (None, self._read_masks(masks))
         if self._observed and (is_frame(observation) or hasattr(observation, "iloc")):
@@ -195,7 +203,7 @@ class TableCodec:
             "action_labels": {v.name: v.labels for v in self._acted if v.labels},
         }
 
-    def for_export(self) -> tuple[dict[str, Any], Imputation | None, list[list[Any]] | None]:
+    def for_export(self) -> tuple[dict[str, Any], Imputation | None, list[list[Label]] | None]:
         """The description, what fills blanks, and the labels that a log of arrays had for actions."""
         labelled = array_labels(self._schema)
         labels = choice_names(labelled, self._action_space) if labelled else None

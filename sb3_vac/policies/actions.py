@@ -8,7 +8,7 @@ A *choice* is a row of numbers that the networks work with: columns of the actor
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch as th
@@ -24,13 +24,15 @@ SMOOTH_MIDDLE, SMOOTH_RANGE = -1.5, 3.5
 # Finite, so that 0 · log 0 is 0 and not NaN.
 MASKED = -1e30
 
+Array = TypeVar("Array", np.ndarray, th.Tensor)  # for code that runs in NumPy and in an exported graph alike
 
-def constant(values: np.ndarray, beside: Any) -> Any:
+
+def constant(values: np.ndarray, beside: Array) -> Array:
     """`values`, as a tensor if `beside` is one."""
     return values if isinstance(beside, np.ndarray) else th.tensor(values.tolist(), device=beside.device)
 
 
-def as_float(values: Any) -> Any:
+def as_float(values: Array) -> Array:
     return values.astype(np.float32, copy=False) if isinstance(values, np.ndarray) else values.float()
 
 
@@ -92,7 +94,7 @@ class ActionHead(ABC):
         """Masks for `count` live states as a (count, columns) bool array."""
         raise ValueError("action_masks needs a discrete action space. Leave it out for Box actions.")
 
-    def levels(self, stored: Any) -> Any:
+    def levels(self, stored: Array) -> Array:
         """A buffer's actions, as an array or a tensor, with a float32 in [-1, 1] for each dimension."""
         return as_float(stored)
 
@@ -136,7 +138,7 @@ class CategoricalActions(Categories, ActionHead):
 
     to_stored, from_stored = to_env, from_env  # type: ignore[assignment]
 
-    def levels(self, stored: Any) -> Any:
+    def levels(self, stored: Array) -> Array:
         rows = as_float(stored.reshape(-1, len(self.sizes)))
         return (rows - constant(self._middles, rows)) / constant(self._radii, rows)
 

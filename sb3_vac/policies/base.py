@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch as th
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 
@@ -353,7 +354,7 @@ class VACPolicy(BasePolicy):
 
     def predict_flat(
         self,
-        observation: Any,
+        observation: Observations,
         state: tuple[np.ndarray, ...] | None = None,
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
@@ -387,7 +388,9 @@ class VACPolicy(BasePolicy):
             actions = self.actions.to_env(self.choose(logits, deterministic, action_masks))
         return actions.reshape((-1, *shape) if vectorized else shape), state
 
-    def recall(self, observation: Any, state: Any, episode_start: Any) -> tuple[np.ndarray, bool]:
+    def recall(
+        self, observation: Any, state: tuple[np.ndarray, ...] | None, episode_start: Any
+    ) -> tuple[np.ndarray, bool]:
         """The memory's stack for `predict`'s arguments, and whether the observation was a batch."""
         assert self.memory is not None
         observation = self._flat(observation)
@@ -402,7 +405,7 @@ class VACPolicy(BasePolicy):
             )
         return self.memory.resume(batch, state, episode_start), vectorized
 
-    def choose(self, outputs: np.ndarray, deterministic: bool, masks: Any) -> np.ndarray:
+    def choose(self, outputs: np.ndarray, deterministic: bool, masks: ArrayLike | None) -> np.ndarray:
         """The action head's choices for the actor's outputs. The noise is torch's, so its seed decides."""
         actions, count = self.actions, len(outputs)
         allowed = None if masks is None else self.check_masks(masks, count)

@@ -12,6 +12,7 @@ from sb3_vac.inputs.spaces.actions import MixedSpace, flat_actions
 from sb3_vac.policies.actions import (
     MASKED,
     ActionHead,
+    Array,
     CategoricalActions,
     GaussianActions,
     as_float,
@@ -42,7 +43,7 @@ class JointActions(CategoricalActions):
     def joint(self) -> CategoricalActions:
         return self._joint
 
-    def combine(self, choices: Any) -> Any:
+    def combine(self, choices: Array) -> Array:
         """(N, 1) choices of `joint`."""
         return ((choices - constant(self._firsts, choices)) * constant(self._strides, choices)).sum(1)[
             :, None
@@ -115,7 +116,7 @@ class MixedActions(ActionHead):
             *[1] * self.dimensions,
         ]
 
-    def split(self, outputs: Any) -> tuple[Any, Any]:
+    def split(self, outputs: Array) -> tuple[Array, Array]:
         """The logits, and the (N, columns, outputs) terms of the Gaussian."""
         count = self.mask_width
         return outputs[:, :count], outputs[:, count:].reshape(-1, count, self.amounts.width)
@@ -162,7 +163,7 @@ class MixedActions(ActionHead):
     def from_env(self, actions: np.ndarray) -> np.ndarray:
         return self.from_stored(self._box.from_env(actions))
 
-    def to_stored(self, choices: Any) -> Any:
+    def to_stored(self, choices: Array) -> Array:
         return choices @ constant(self._to_stored, choices)
 
     def from_stored(self, stored: np.ndarray) -> np.ndarray:

@@ -9,11 +9,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch as th
 from gymnasium import spaces
+from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
@@ -25,6 +26,9 @@ from sb3_vac.policies.base import VACPolicy
 from sb3_vac.policies.c_header import render_header
 from sb3_vac.policies.encoding import torch_encode
 from sb3_vac.saving.atomic import replacing
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
 
 FORMAT_VERSION = 1
 METADATA_KEY = "sb3_vac"
@@ -47,7 +51,7 @@ class _Standardize(nn.Module):
     mean: th.Tensor
     deviation: th.Tensor
 
-    def __init__(self, moments: Any, normalizer: VecNormalize, dtype: th.dtype) -> None:
+    def __init__(self, moments: RunningMeanStd, normalizer: VecNormalize, dtype: th.dtype) -> None:
         super().__init__()
         self.register_buffer("mean", th.tensor(moments.mean, dtype=dtype))
         self.register_buffer("deviation", th.tensor(np.sqrt(moments.var + normalizer.epsilon), dtype=dtype))
@@ -243,7 +247,7 @@ def export_policy(
             partial.write_bytes(_for_the_oldest_runtime(converted.model_proto))
 
 
-def _for_the_oldest_runtime(model: Any) -> bytes:
+def _for_the_oldest_runtime(model: "ModelProto") -> bytes:
     """The exporter asks for the newest format, only to describe each node's origin in it."""
     import onnx
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import numpy as np
 import torch as th
@@ -12,6 +11,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from sb3_vac.kernels.layers import CONSTANT_INPUT
+from sb3_vac.policies.actions import Array
 from sb3_vac.policies.encoding import Lookup
 
 _ON_BATCH = ContextVar("on_batch", default=False)
@@ -83,7 +83,7 @@ class Combinations(nn.Module):
         self.register_buffer("basis", th.tensor(self.rows), persistent=False)
         self.own_scale, self.in_features = scales[1], sum(self.rows.shape)
 
-    def forward(self, terms: Any) -> Any:
+    def forward(self, terms: Array) -> Array:
         basis = self.rows if isinstance(terms, np.ndarray) else self.basis
         return terms[:, : len(self.rows)] @ basis + self.own_scale * terms[:, len(self.rows) :]
 

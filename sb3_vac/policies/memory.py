@@ -12,7 +12,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from sb3_vac.inputs.spaces import Observations, has_images, leaves, map_observations
-from sb3_vac.policies.actions import ActionHead, constant
+from sb3_vac.policies.actions import ActionHead, Array, constant
 from sb3_vac.policies.encoding import Encoder
 from sb3_vac.policies.normalization import LIMIT, Normalizer, Scaler
 
@@ -82,7 +82,7 @@ class Memory:
         now = xp.concatenate([xp.zeros_like(state[:, 0, : self.action_width]), encoded], axis=1)
         return xp.where(state[:, :1, :1] * constant(self._is_past, state) > 0, state, now[:, None])
 
-    def features(self, stack: Any) -> Any:
+    def features(self, stack: Array) -> Array:
         """What the networks take: the stack, with each of its last steps less the next one in any Box."""
         stop = 1 + self.changes
         changes = stack[:, 1:stop] - stack[:, : stop - 1] * constant(self.differenced, stack)
@@ -97,7 +97,7 @@ class Memory:
         normalizer.by_key[None] = normalizer.scalers[0] = _Scaler(self, sizes.ravel()[self.action_width :])
         return normalizer
 
-    def advance(self, stack: Any, stored: Any) -> Any:
+    def advance(self, stack: Array, stored: Array) -> Array:
         """The state after the actions, which are as a buffer stores them."""
         xp, traces = _library(stack), stack[:, 1 + self.length :]
         step = xp.concatenate([self._actions.levels(stored), stack[:, 0, self.action_width :]], axis=1)
@@ -108,7 +108,9 @@ class Memory:
     def steps(self, observations: Observations, stored: np.ndarray) -> np.ndarray:
         return np.hstack([self._actions.levels(stored), self.encode(observations)])
 
-    def resume(self, observations: Observations, state: Any, episode_start: ArrayLike) -> np.ndarray:
+    def resume(
+        self, observations: Observations, state: tuple[np.ndarray, ...] | None, episode_start: ArrayLike
+    ) -> np.ndarray:
         """The stack for a batch of observations, from `predict`'s other arguments."""
         encoded, thread = self.encode(observations), threading.get_ident()
         count, last = len(encoded), self._stateless.pop(thread, None)

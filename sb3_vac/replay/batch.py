@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.type_aliases import PyTorchObs
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_vac.inputs.spaces import map_observations
@@ -61,7 +62,7 @@ class Batch:
 def sample_foreign(buffer: ReplayBuffer, count: int, gamma: float, env: VecNormalize | None) -> Batch:
     """Sample one of SB3's own buffers. They hold no second sample and do not mark episode starts."""
 
-    def to_numpy(tensors: Any) -> Any:
+    def to_numpy(tensors: PyTorchObs) -> Any:
         return map_observations(lambda tensor: tensor.cpu().numpy(), tensors)
 
     samples = buffer.sample(count, env=env)

@@ -7,6 +7,7 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.buffers import DictReplayBuffer
+from stable_baselines3.common.type_aliases import PyTorchObs
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_vac.inputs.checks import check_choice, check_flag, check_format_version, check_integer, check_number
@@ -36,13 +37,13 @@ _SAMPLING = (
 class BFFReplayBufferSamples(NamedTuple):
     """SB3's `ReplayBufferSamples` and the second next state. Observations are dicts for Dict spaces."""
 
-    observations: Any
+    observations: PyTorchObs
     actions: th.Tensor
-    next_observations: Any
+    next_observations: PyTorchObs
     dones: th.Tensor
     rewards: th.Tensor
     discounts: th.Tensor | None
-    second_next_observations: Any
+    second_next_observations: PyTorchObs
 
 
 class BFFReplayBuffer(Storage):

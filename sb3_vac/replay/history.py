@@ -1,13 +1,16 @@
 """The features of a policy with `history`, gathered from a buffer that holds single observations."""
 
 import math
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
 from sb3_vac.kernels.jit import Bytes, Floats, Ints, Step
 from sb3_vac.replay.lookahead import CONTINUES
 from sb3_vac.replay.storage import Storage, take
+
+if TYPE_CHECKING:
+    from sb3_vac.policies.memory import Memory
 
 _BLOCK_ENTRIES = 4_000_000
 _MOST_BYTES = 16 * 2**30  # of a full buffer's encoded steps
@@ -19,7 +22,7 @@ class History:
     :param memory: the policy's `Memory`, whose `features` these equal
     """
 
-    def __init__(self, memory: Any, storage: Storage) -> None:
+    def __init__(self, memory: "Memory", storage: Storage) -> None:
         if storage.buffer_size <= 2 * memory.length:
             raise ValueError(
                 f"history={memory.length} needs more than {2 * memory.length} rows for each env, and the "

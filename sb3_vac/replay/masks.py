@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
+
+from sb3_vac.replay.frames import Index
 
 
 class PackedMasks(NDArrayOperatorsMixin):
@@ -40,12 +42,12 @@ class PackedMasks(NDArrayOperatorsMixin):
         """The masks of `row * envs + env`."""
         return self._unpack(self._bits.reshape(-1, self._bits.shape[-1]).take(slots, axis=0))
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Index) -> np.ndarray:
         masks = self._unpack(self._bits[index] if _spares_last_axis(index) else self._bits)
         masks.flags.writeable = False
         return masks if _spares_last_axis(index) else masks[index]
 
-    def __setitem__(self, index: Any, masks: ArrayLike) -> None:
+    def __setitem__(self, index: Index, masks: ArrayLike) -> None:
         if not _spares_last_axis(index):
             whole = self._unpack(self._bits)
             whole[index] = masks
@@ -58,7 +60,7 @@ class PackedMasks(NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return self._unpack(self._bits).astype(dtype or bool, copy=False)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:

@@ -90,7 +90,7 @@ class RuleInputs(NamedTuple):
 class Second(NamedTuple):
     """A second sample for each row of a batch."""
 
-    observations: Any
+    observations: Observations
     discounts: np.ndarray
     donors: np.ndarray  # the slots whose action, reward and next mask go with it
     fallbacks: int = 0  # rows that had nothing to borrow, and repeat their own next state

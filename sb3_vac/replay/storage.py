@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.preprocessing import get_obs_shape, is_image_space
 
-from sb3_vac.inputs.spaces import arrays, map_observations
+from sb3_vac.inputs.spaces import Observations, arrays, map_observations
 from sb3_vac.replay.frames import Frames, without_images
 from sb3_vac.replay.lookahead import CONTINUES, RANDOM, TERMINAL, UNUSABLE, Walk, walk
 from sb3_vac.replay.masks import PackedMasks
@@ -36,22 +36,39 @@ class Rows:
     next_action_masks: np.ndarray | None = None
 
 
-def rows_of(buffer: ReplayBuffer) -> Rows:
-    """What one of SB3's own buffers holds, env by env and oldest first."""
+def slots_in_order(buffer: ReplayBuffer) -> np.ndarray:
+    """Of all the transitions in a buffer, ours or SB3's: env by env, and oldest first."""
     steps = (np.arange(buffer.size()) + (buffer.pos if buffer.full else 0)) % buffer.buffer_size
     if buffer.optimize_memory_usage and buffer.full:
         steps = steps[1:]  # the newest next observation has overwritten the oldest observation
     if len(steps) == 0:
-        raise ValueError("The saved replay buffer is empty. Save it after learn().")
-    envs, steps = np.repeat(np.arange(buffer.n_envs), len(steps)), np.tile(steps, buffer.n_envs)
+        raise ValueError("The replay buffer is empty. Save it, or pass it, after learn().")
+    return (steps * buffer.n_envs + np.arange(buffer.n_envs)[:, None]).ravel()
 
-    def take(stored: Any, offset: int = 0) -> Any:
-        return map_observations(lambda part: part[(steps + offset) % buffer.buffer_size, envs], stored)
 
-    states, actions, rewards = take(buffer.observations), take(buffer.actions), take(buffer.rewards)
-    following = (
-        take(buffer.observations, 1) if buffer.optimize_memory_usage else take(buffer.next_observations)
-    )
+def next_observations_at(buffer: ReplayBuffer, slots: np.ndarray) -> Observations:
+    if buffer.optimize_memory_usage:
+        return take(buffer.observations, (slots + buffer.n_envs) % (buffer.buffer_size * buffer.n_envs))
+    return take(buffer.next_observations, slots)
+
+
+def endings_at(buffer: ReplayBuffer, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where an episode ends, and where a time limit ends it."""
+    dones = take(buffer.dones, slots) != 0
+    if not getattr(buffer, "handle_timeout_termination", False) and dones.any():
+        warnings.warn(
+            "This replay buffer did not record time limits (handle_timeout_termination=False), "
+            "so every end of an episode counts as a termination.",
+            stacklevel=5,
+        )
+    return dones, dones & (take(getattr(buffer, "timeouts", np.zeros_like(buffer.dones)), slots) != 0)
+
+
+def rows_of(buffer: ReplayBuffer) -> Rows:
+    """What one of SB3's own buffers holds, in order."""
+    slots = slots_in_order(buffer)
+    states, following = take(buffer.observations, slots), next_observations_at(buffer, slots)
+    actions, rewards = take(buffer.actions, slots), take(buffer.rewards, slots)
     for name, values in (("observation", states), ("observation", following), ("reward", rewards)):
         if not all(part.dtype.kind != "f" or np.isfinite(part).all() for part in arrays(values)):
             raise ValueError(f"The saved replay buffer holds a NaN or infinite {name}. Remove that row.")
@@ -59,15 +76,8 @@ def rows_of(buffer: ReplayBuffer) -> Rows:
         raise ValueError(
             "The saved replay buffer holds Box actions outside [-1, 1]. Scale them, as SB3 does."
         )
-    dones = take(buffer.dones) != 0
-    truncations = dones & (take(buffer.timeouts) != 0)
-    if not buffer.handle_timeout_termination and dones.any():
-        warnings.warn(
-            "This replay buffer did not record time limits (handle_timeout_termination=False), "
-            "so every end of an episode counts as a termination.",
-            stacklevel=4,
-        )
-    continues = ~dones & (np.diff(envs, append=-1) == 0)
+    dones, truncations = endings_at(buffer, slots)
+    continues = ~dones & (np.diff(slots % buffer.n_envs, append=-1) == 0)
     # A reset leaves no other mark.
     for state, successor in zip(arrays(states), arrays(following), strict=True):
         continues[:-1] &= (state[1:] == successor[:-1]).all(axis=tuple(range(1, state.ndim)))
@@ -231,7 +241,7 @@ class Storage(ReplayBuffer):
         self._has_unusable |= self.full
         self.end_episodes()
 
-    def _put_masks(self, rows: Any, masks: np.ndarray, next_masks: np.ndarray) -> None:
+    def _put_masks(self, rows: int | slice | np.ndarray, masks: np.ndarray, next_masks: np.ndarray) -> None:
         """Attach masks to stored rows. A next mask with no valid action stands for an unknown one."""
         if self._masks is None or self._next_masks is None:
             shape = (*self._flags.shape, masks.shape[-1])
@@ -244,7 +254,7 @@ class Storage(ReplayBuffer):
             self._flags[rows] |= unknown * np.uint8(UNUSABLE)
             self._has_unusable = True
 
-    def _put_behavior_probs(self, rows: Any, probs: np.ndarray) -> None:
+    def _put_behavior_probs(self, rows: int | slice | np.ndarray, probs: np.ndarray) -> None:
         if self.behavior_probs is None:
             self.behavior_probs = np.full(self._flags.shape, np.nan, np.float32)
         self.behavior_probs[rows] = probs

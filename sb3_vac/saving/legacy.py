@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch as th
@@ -21,6 +21,9 @@ from sb3_vac.inputs.spaces import Categories, has_images
 from sb3_vac.policies import TabularPolicy
 from sb3_vac.settings.defaults import Situation, follow
 from sb3_vac.settings.schedules import Falling, LinearDecay, RunClock
+
+if TYPE_CHECKING:
+    from sb3_vac.common.algorithm import ActorCriticAlgorithm
 
 # ---- names in pickles
 
@@ -186,7 +189,7 @@ def _column(generation: int, situation: Situation, weights: Mapping[str, th.Tens
     return column | {"policy_defaults": column["policy_defaults"] | split}
 
 
-def migrate(model: Any, weights: Mapping[str, th.Tensor]) -> None:
+def migrate(model: "ActorCriticAlgorithm", weights: Mapping[str, th.Tensor]) -> None:
     """Turn the attributes that SB3 has read into `model` into those of format 4.
 
     :param weights: the state dict of its policy
@@ -208,7 +211,7 @@ def migrate(model: Any, weights: Mapping[str, th.Tensor]) -> None:
     saved["_clock"] = RunClock(steps, saved.pop("_run_start", 0), saved.pop("_run_progress", 1.0))
 
 
-def _defaulted_in_format_1(model: Any) -> dict[str, None]:
+def _defaulted_in_format_1(model: "ActorCriticAlgorithm") -> dict[str, None]:
     """Format 1 wrote defaults over the arguments. A value that equals its default counts as one."""
     saved, pair = {name: vars(model).get(name) for name in model._declared}, {"train_freq", "gradient_steps"}
     situation = model._situation(saved)

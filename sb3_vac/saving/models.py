@@ -33,7 +33,7 @@ def file_of_kind(path: File, suffix: str) -> File:
 
 
 @contextmanager
-def saving(path: File, suffix: str) -> Iterator[Any]:
+def saving(path: File, suffix: str) -> Iterator[BufferedIOBase]:
     """A file to write to, which becomes the one that SB3 would make of `path` once it is whole."""
     if not isinstance(path := file_of_kind(path, suffix), str | os.PathLike):
         yield path

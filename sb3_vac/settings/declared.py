@@ -60,7 +60,7 @@ class Setting:
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __set__(self, model: Any, value: object) -> None:
+    def __set__(self, model: "Configurable", value: object) -> None:
         model._assign(self._name, value)
 
     @property
@@ -79,7 +79,7 @@ def setting(check: Callable[..., object] | None = None, *, optional: bool = Fals
     return Setting(check, options, optional)
 
 
-def check_schedule(name: str, value: Any, **limits: Any) -> None:
+def check_schedule(name: str, value: float | Schedule, **limits: Any) -> None:
     scheduled(name, value, 1.0, **limits)
 
 

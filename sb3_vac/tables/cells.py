@@ -167,7 +167,7 @@ def is_date(cell: object) -> bool:
     return isinstance(cell, datetime.date) or (isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip())))
 
 
-def read_times(texts: "pd.Series", example: str) -> list[Any]:
+def read_times(texts: "pd.Series", example: str) -> list["pd.Timestamp"]:
     """Every way of reading these dates, each with NaT where it fails."""
     import pandas
     from pandas.tseries.api import guess_datetime_format

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,8 +39,8 @@ class Table:
     def __init__(
         self,
         name: str,
-        header: Sequence[Any],
-        frame: Any,
+        header: Sequence[Hashable],
+        frame: "pd.DataFrame",
         locate: Callable[[int], str],
         notes: Sequence[str] = (),
         typed: bool = True,
@@ -93,14 +93,14 @@ class Table:
                 kept = kept.astype(np.int64)
             self._hold(column, kept)
 
-    def _hold(self, column: str, series: Any) -> None:
+    def _hold(self, column: str, series: "pd.Series") -> None:
         # A series is a dozen objects, which in a wide table keep the garbage collector busy.
         if series.dtype.kind in "US":  # Arrow's text and bytes, which every other frame holds as objects
             series = series.astype(object).where(series.notna(), None)
         is_numbers = isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
         self._series[column] = series.to_numpy() if is_numbers else series
 
-    def unchecked(self) -> Iterator[Any]:
+    def unchecked(self) -> Iterator["pd.Series"]:
         """Every column, even those that `series` would refuse."""
         return map(_as_series, self._series.values())
 
@@ -166,7 +166,7 @@ class Table:
     def dtype(self, column: str) -> "np.dtype | pd.api.extensions.ExtensionDtype":
         return self._held(column).dtype
 
-    def _held(self, column: str) -> Any:
+    def _held(self, column: str) -> "pd.Series":
         if column in self._repeated:
             raise ValueError(f"{self.name} has two columns called `{column}`. Rename one.")
         return self._series[column]
@@ -421,7 +421,7 @@ def _are_debts(sample: list[object]) -> bool:
     )
 
 
-def _filled_rows(frame: Any) -> np.ndarray | None:
+def _filled_rows(frame: "pd.DataFrame") -> np.ndarray | None:
     """The positions of the rows that hold anything, or None if all do."""
     empty = np.arange(len(frame))
     # Numbers first: one full column of them settles it at once.

@@ -11,12 +11,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from sb3_vac.inputs.text import likely_encodings, plain
 from sb3_vac.tables import cells, limits
 from sb3_vac.tables.columns import Table
 from sb3_vac.tables.margins import check_header, count_expected, find_header
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _HEAD_BYTES = 2**20
 _HEAD_ROWS = 120
@@ -168,7 +171,7 @@ class _File:
         table.decimal, table.points_may_group = decimal, points_may_group
         return table
 
-    def _parse(self, width: int, text: set[int], decimal: str) -> Any:
+    def _parse(self, width: int, text: set[int], decimal: str) -> "pd.DataFrame":
         import pandas
 
         with self._text() as stream, warnings.catch_warnings():
@@ -203,7 +206,7 @@ class _File:
 
 
 class _TextTable(Table):
-    def __init__(self, file: _File, header: list[str], frame: Any, notes: list[str]) -> None:
+    def __init__(self, file: _File, header: list[str], frame: "pd.DataFrame", notes: list[str]) -> None:
         super().__init__(str(file.path), header, frame, file.locate, notes, typed=False)
 
     def where(self, row: int) -> str:

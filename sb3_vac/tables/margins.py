@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -106,7 +106,7 @@ def _holds_totals(table: Table, row: int) -> bool:
     return bool(sums or blanks) if heading else sums > 1 or bool(sums and blanks)
 
 
-def _numbers(table: Table, series: Any, row: int) -> tuple[float, np.ndarray]:
+def _numbers(table: Table, series: "pd.Series", row: int) -> tuple[float, np.ndarray]:
     """One row's number, and those of the other rows."""
     if series.dtype.kind in "iuf":
         values = series.to_numpy(np.float64, na_value=np.nan)

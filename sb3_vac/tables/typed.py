@@ -8,7 +8,8 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from sb3_vac.tables.margins import check_header, count_expected, find_header
 
 if TYPE_CHECKING:
     import pandas as pd
+    from openpyxl import Workbook
+    from openpyxl.worksheet.worksheet import Worksheet
 
 # Excel's XML takes about this many times as long to read as CSV, so its limit is as much lower.
 _EXCEL_COST = 16
@@ -31,7 +34,7 @@ def _with_named_index(frame: "pd.DataFrame") -> "pd.DataFrame":
     return frame.reset_index(levels) if levels else frame
 
 
-def read_frame(frame: Any, keep_empty: bool = False) -> Table:
+def read_frame(frame: "pd.DataFrame", keep_empty: bool = False) -> Table:
     if hasattr(type(frame), "compute"):  # Dask's, which may not fit in memory
         raise ValueError("The data frame is lazy, so its rows are not there yet. Pass frame.compute().")
     frame = _with_named_index(frame if hasattr(frame, "iloc") else frame.to_pandas())
@@ -110,7 +113,7 @@ class _Sheet(Table):
     uncomputed: dict[str, np.ndarray]
     """For some columns, the rows that hold a formula without its value."""
 
-    def _held(self, column: str) -> Any:
+    def _held(self, column: str) -> "pd.Series":
         if column in self.uncomputed and (bad := self.uncomputed[column][self.positions()]).any():
             raise self.error(
                 column,
@@ -121,14 +124,14 @@ class _Sheet(Table):
         return super()._held(column)
 
 
-def _merged_ranges(openpyxl: Any, path: Path, sheet: Any) -> list[tuple[int, int, int, int]]:
+def _merged_ranges(openpyxl: ModuleType, path: Path, sheet: "Worksheet") -> list[tuple[int, int, int, int]]:
     """Left, top, right and bottom, from 1. openpyxl would first make a cell for all they cover."""
     with zipfile.ZipFile(path) as archive:
         ranges = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', archive.read(sheet._worksheet_path))
     return [openpyxl.utils.range_boundaries(each.decode()) for each in ranges]
 
 
-def _uncomputed(openpyxl: Any, path: Path, sheet: Any) -> dict[int, list[int]]:
+def _uncomputed(openpyxl: ModuleType, path: Path, sheet: "Worksheet") -> dict[int, list[int]]:
     """For each column, the rows whose formula has no value. openpyxl stores none, and XlsxWriter zeros."""
     with zipfile.ZipFile(path) as archive:
         sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
@@ -158,7 +161,7 @@ def _check_excel_size(path: Path, size: int, max_bytes: int) -> None:
         )
 
 
-def _filled_rows(path: Path, sheet: Any, max_bytes: int) -> Iterator[tuple[int, tuple[object, ...]]]:
+def _filled_rows(path: Path, sheet: "Worksheet", max_bytes: int) -> Iterator[tuple[int, tuple[object, ...]]]:
     sheet.reset_dimensions()  # writers often declare them wrongly
     count = 0
     for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
@@ -168,7 +171,9 @@ def _filled_rows(path: Path, sheet: Any, max_bytes: int) -> Iterator[tuple[int, 
             yield line, tuple(row)
 
 
-def _choose_sheet(path: Path, book: Any, expected: set[str], name: str | None, max_bytes: int) -> Any:
+def _choose_sheet(
+    path: Path, book: "Workbook", expected: set[str], name: str | None, max_bytes: int
+) -> "Worksheet":
     merits = {}
     for sheet in book.worksheets:
         if sheet.sheet_state != "visible" and sheet.title != name:

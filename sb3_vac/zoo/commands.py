@@ -10,10 +10,11 @@ from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rl_zoo3 import ALGOS, exp_manager
 from rl_zoo3.hyperparams_opt import HYPERPARAMS_CONVERTER, HYPERPARAMS_SAMPLER
+from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_vac import NPG, VAC, DiscreteSAC
@@ -25,6 +26,9 @@ from sb3_vac.zoo.hyperparams import StoreTyped, model_class, read_hyperparameter
 from sb3_vac.zoo.manager import Manager
 from sb3_vac.zoo.saving import swapped
 from sb3_vac.zoo.video import Playback
+
+if TYPE_CHECKING:
+    from sb3_vac.policies.base import VACPolicy
 
 # command: (the Zoo's script, flags placed before the user's, which therefore override them)
 _SCRIPTS = {
@@ -40,7 +44,7 @@ class PaperVAC:
     model_class = VAC
     load = VAC.load
 
-    def __new__(cls, policy: Any, env: Any, **kwargs: object) -> Any:
+    def __new__(cls, policy: "str | type[VACPolicy]", env: GymEnv, **kwargs: object) -> Any:
         return VAC.paper(policy, env, **kwargs)
 
 

@@ -15,6 +15,7 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image
 from rl_zoo3 import ALGOS
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
@@ -60,7 +61,7 @@ class Playback:
         )
         return self._env
 
-    def load(self, algorithm: Any, *args: Any, **kwargs: Any) -> Any:
+    def load(self, algorithm: type[BaseAlgorithm], *args: Any, **kwargs: Any) -> Any:
         """The Zoo shrinks the buffer only for a fixed list of names."""
         return MaskedModel(algorithm.load(*args, buffer_size=1, **kwargs), vars(self).pop("_env"))
 

@@ -42,7 +42,7 @@ def _constructor(algo: str) -> Callable[..., "BaseAlgorithm"]:
     return _from_zoo_extra(name, algo) if name.startswith("sb3_contrib:") else resolve_name(name)
 
 
-def _wrapper(run: Run, key: str) -> Any:
+def _wrapper(run: Run, key: str) -> Callable | None:
     if not run.hyperparams.get(key):
         return None
     return _from_zoo_extra("rl_zoo3.utils:get_wrapper_class", key)(run.hyperparams, key)

@@ -9,12 +9,15 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sb3_vac.experiments.compare.records import CompareError, Run, describe
 from sb3_vac.experiments.compare.user_code import pack_sources, unpack_sources
 from sb3_vac.experiments.compare.worker import Failure, Outcome, Worker, pack_job
 from sb3_vac.inputs.checks import missing_extra
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def _user_code(run: Run) -> set[str]:
@@ -51,7 +54,7 @@ def run_locally(
                 worker.close()
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
@@ -67,7 +70,7 @@ def _connect(address: str) -> Any:
         ) from None
 
 
-def _check_workers(client: Any) -> None:
+def _check_workers(client: "Client") -> None:
     from importlib.util import find_spec
 
     # A lambda travels by value, so a worker without the package can still answer.

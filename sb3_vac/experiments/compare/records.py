@@ -5,7 +5,7 @@ import json
 import re
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, cast
 
 from sb3_vac.saving.atomic import replacing
 
@@ -66,6 +66,21 @@ class Run:
         return folder / "runs" / f"{name}-{self.seed}-{self.digest}.json"
 
 
+class Result(TypedDict, total=False):
+    """A finished run, as its file holds it. Files of earlier formats lack some keys."""
+
+    format_version: int
+    settings: dict[str, Any]  # `Run.settings`
+    versions: dict[str, str]
+    platform: str
+    processor: str
+    curve: dict[str, list[float]]  # "steps", "return" and the clocks, at each evaluation
+    untrained_points: int  # of the curve, before the first update
+    final_returns: list[float]
+    final_lengths: list[int]
+    model: dict[str, Any]  # its layers, parameters and updates
+
+
 def as_json(value: object) -> Any:
     """As it comes back from a result file. JSON would make the keys 0 and "0" alike."""
     if isinstance(value, list | tuple):
@@ -83,7 +98,7 @@ def write_atomically(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8", newline="")
 
 
-def save_result(folder: Path, run: Run, result: dict[str, object]) -> None:
+def save_result(folder: Path, run: Run, result: Result) -> None:
     record = {"format_version": FORMAT_VERSION, "settings": run.settings, **result}
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]
     write_atomically(run.path(folder), "{\n" + ",\n".join(lines) + "\n}\n")
@@ -104,7 +119,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
     return record
 
 
-def load_result(folder: Path, run: Run) -> dict[str, object] | None:
+def load_result(folder: Path, run: Run) -> Result | None:
     """The result of exactly this run, if the folder holds all of it."""
     record = read_record(run.path(folder))
     if record is None or record.get("settings") != run.settings:
@@ -112,10 +127,10 @@ def load_result(folder: Path, run: Run) -> dict[str, object] | None:
     curve = record.get("curve")
     if not (isinstance(curve, dict) and curve.keys() >= _CURVE_COLUMNS):
         return None
-    return record if record.get("final_returns") and "versions" in record else None
+    return cast(Result, record) if record.get("final_returns") and "versions" in record else None
 
 
-def load_any_code(folder: Path, run: Run) -> dict[str, object] | None:
+def load_any_code(folder: Path, run: Run) -> Result | None:
     """The result of this run, or else the newest that differs from it in nothing but the code."""
     if result := load_result(folder, run):
         return result

@@ -108,7 +108,7 @@ def _variants(comparison: Comparison) -> Sheet:
     rows = [["Variant", "Algorithm", "Hidden layers", "Parameters", "Updates", "Based on", "Hyperparameters"]]
     for entrant in comparison.entrants:
         variant, sizes = entrant.variant, ["not recorded", "–", "–"]
-        if model := next(iter(entrant.results.values()), {}).get("model"):
+        if model := entrant.results and next(iter(entrant.results.values())).get("model"):
             sizes = [model["layers"] or "none", f"{model['parameters']:,}", f"{model['updates']:,}"]
         rows.append([variant.label, variant.algo, *sizes, variant.source, _pairs(variant.hyperparams)])
     return rows

@@ -18,6 +18,7 @@ from sb3_vac.experiments.compare.planning import Request, check_buildable, plan
 from sb3_vac.experiments.compare.pools import run_locally, run_on_cluster
 from sb3_vac.experiments.compare.records import (
     CompareError,
+    Result,
     Run,
     load_any_code,
     load_result,
@@ -74,7 +75,7 @@ def load_finished(
     return list(pending.values())
 
 
-def _load(entrant: Entrant, folder: Path, load: Callable[[Path, Run], dict[str, object] | None]) -> None:
+def _load(entrant: Entrant, folder: Path, load: Callable[[Path, Run], Result | None]) -> None:
     entrant.results = {run.seed: result for run in entrant.runs if (result := load(folder, run))}
 
 

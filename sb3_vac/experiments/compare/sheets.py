@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ def _cost(value: float, whole: bool = False) -> str:
 def _cells(comparison: Comparison, row: dict[str, Any], failed: int = 0) -> dict[str, str]:
     """The figures of a run or of a summary row, by their headings."""
 
-    def score(name: str, write: Any) -> str:
+    def score(name: str, write: Callable[[float], str]) -> str:
         interval = row.get("finished", 1) > 1
         ends = f" [{write(row[f'{name}_low'])}, {write(row[f'{name}_high'])}]" if interval else ""
         return write(row[name]) + ends

@@ -15,7 +15,7 @@ Suite = Sequence[ArrayLike]  # for each task, the scores of its seeds
 class Interval(NamedTuple):
     """A figure, or an array of them, with the ends of its 95% interval."""
 
-    value: Any
+    value: float | np.ndarray
     low: Any
     high: Any
 

@@ -1,11 +1,10 @@
 """The statistics of a comparison. The seed is the unit: episodes are averaged within a run first."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from sb3_vac.experiments.compare.records import Run
+from sb3_vac.experiments.compare.records import Result, Run
 from sb3_vac.experiments.compare.statistics import estimate
 from sb3_vac.experiments.compare.task import Task
 from sb3_vac.experiments.compare.variants import Variant
@@ -20,7 +19,7 @@ class Entrant:
 
     variant: Variant
     runs: list[Run]
-    results: dict[int, dict[str, Any]] = field(default_factory=dict)
+    results: dict[int, Result] = field(default_factory=dict)
     failures: dict[int, Failure] = field(default_factory=dict)
 
     def curves(self, column: str) -> np.ndarray:
@@ -65,7 +64,7 @@ class Comparison:
         return any(entrant.has("value_gap") for entrant in self.entrants)
 
 
-def untrained_points(result: dict[str, Any]) -> int:
+def untrained_points(result: Result) -> int:
     """How many points at the start of the curve show a policy that has had no update yet."""
     if "untrained_points" in result:
         return result["untrained_points"]
@@ -74,12 +73,12 @@ def untrained_points(result: dict[str, Any]) -> int:
     return sum(step <= warm_up for step in result["curve"]["steps"])
 
 
-def passes_untrained(result: dict[str, Any], threshold: float | None) -> bool:
+def passes_untrained(result: Result, threshold: float | None) -> bool:
     returns = result["curve"]["return"][: untrained_points(result)]
     return threshold is not None and any(value >= threshold for value in returns)
 
 
-def run_scores(result: dict[str, Any], threshold: float | None) -> dict[str, float]:
+def run_scores(result: Result, threshold: float | None) -> dict[str, float]:
     """One run's figures. A threshold that is never reached takes infinitely long."""
     curve = result["curve"]
     scores = {"final_return": float(np.mean(result["final_returns"]))}

@@ -23,7 +23,7 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 from sb3_vac.callbacks import evaluate_exact
 from sb3_vac.common.masks import MaskedModel, MaskTracker
 from sb3_vac.experiments.compare.building import make_callbacks, make_model, make_venv
-from sb3_vac.experiments.compare.records import Run
+from sb3_vac.experiments.compare.records import Result, Run
 
 Episode = tuple[float, int]  # its return and its length
 
@@ -233,7 +233,7 @@ def _describe(model: BaseAlgorithm) -> dict[str, object]:
     }
 
 
-def train(run: Run, on_progress: Callable[[int], None] = lambda step: None) -> dict[str, object]:
+def train(run: Run, on_progress: Callable[[int], None] = lambda step: None) -> Result:
     """Train one model and return its curve, its final policy's returns and what it ran on."""
     _warm_up(run)
     with closing(make_venv(run)) as env, closing(make_venv(run, evaluation=True)) as eval_env:

@@ -15,14 +15,13 @@ import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import cloudpickle
 import gymnasium as gym
 
 from sb3_vac.experiments.compare.fingerprints import own_code
 from sb3_vac.experiments.compare.privacy import without_folders
-from sb3_vac.experiments.compare.records import Run, describe
+from sb3_vac.experiments.compare.records import Result, Run, describe
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 # Ctrl-C is the parent's to handle, even during the imports.
@@ -38,7 +37,7 @@ class Failure:
     traceback: str = ""
 
 
-Outcome = dict[str, Any] | Failure
+Outcome = Result | Failure
 
 
 def pack_job(run: Run) -> bytes:

@@ -40,7 +40,7 @@ def bounds(space: spaces.Space) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def flat_actions(space: Any) -> Any:
+def flat_actions(space: spaces.Space | None) -> Any:
     """A Dict or Tuple as one MultiDiscrete, Box or `MixedSpace`, in the parts' order. Any other as it is."""
     if not isinstance(space, CONTAINERS):
         return space

@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 CONTAINERS = (spaces.Tuple, spaces.Dict)
-Path = tuple[Any, ...]
+Path = tuple[str | int, ...]
 
 
 def walk(space: spaces.Space, path: Path = ()) -> Iterator[tuple[Path, spaces.Space]]:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.arrays import Observations, RowError, refuse_rows
-from sb3_vac.inputs.spaces import CATEGORICAL, Categories
+from sb3_vac.inputs.arrays import RowError, refuse_rows
+from sb3_vac.inputs.spaces import CATEGORICAL, Categories, Observations
 from sb3_vac.offline.data.schema import Schema
 from sb3_vac.offline.data.transitions import Source
 

@@ -27,7 +27,7 @@ def unbounded(*shape: int) -> spaces.Box:
     return spaces.Box(-np.inf, np.inf, shape, np.float32)
 
 
-def discrete(lows: Sequence[Any], highs: Sequence[Any]) -> spaces.Space:
+def discrete(lows: Sequence[float], highs: Sequence[float]) -> spaces.Space:
     """Discrete for one dimension, and MultiDiscrete for several."""
     starts = [int(low) for low in lows]
     sizes = [int(high) - start + 1 for start, high in zip(starts, highs, strict=True)]

@@ -158,7 +158,7 @@ def _by_key(variables: Sequence[Variable], space: spaces.Dict) -> dict[str, int]
     return found if len(found) == len(variables) else None
 
 
-def encode(values: Sequence[Any], variables: Sequence[Variable], space: spaces.Space) -> Any:
+def encode(values: Sequence[np.ndarray], variables: Sequence[Variable], space: spaces.Space) -> Any:
     """Join columns into one unchecked row of `space` for each step. In a Box, labels are one-hot."""
     if isinstance(space, spaces.Dict) and (keys := _by_key(variables, space)):
         return {key: encode([values[i]], [variables[i]], space[key]) for key, i in keys.items()}

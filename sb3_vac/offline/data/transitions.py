@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.arrays import Observations
 from sb3_vac.inputs.checks import check_number
+from sb3_vac.inputs.spaces import Observations
 from sb3_vac.inputs.text import Label
 from sb3_vac.offline.data.schema import BLANK
 

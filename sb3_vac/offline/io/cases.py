@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 from gymnasium import spaces
 
-from sb3_vac.inputs.arrays import Observations, RowError, read_actions, read_flags, read_observations
+from sb3_vac.inputs.arrays import RowError, read_actions, read_flags, read_observations
+from sb3_vac.inputs.spaces import Observations
 from sb3_vac.offline.data.blanks import count_blanks
 from sb3_vac.offline.data.fields import NAMES, ReadRequest, action_sizes
 from sb3_vac.offline.data.recoding import widened

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from sb3_vac.inputs.arrays import Observations, take
-from sb3_vac.inputs.spaces import arrays
+from sb3_vac.inputs.arrays import take
+from sb3_vac.inputs.spaces import Observations, arrays
 from sb3_vac.offline.data.fields import Draft, Unchecked
 from sb3_vac.replay.revisits import hash_rows
 

@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import pairwise
 from typing import Any
 
-from sb3_vac.inputs.text import plain
+from sb3_vac.inputs.text import Label, plain
 from sb3_vac.offline.data.fields import NAMES, usual_names
 from sb3_vac.offline.data.schema import Schema, show_labels, variables_of
 from sb3_vac.tables import Table
@@ -113,7 +113,7 @@ def _next_columns(table: Table, observations: list[str], taken: set[str]) -> lis
     return usual_columns(table, "next_observations", taken) if is_usual else []
 
 
-def masks_by_label(columns: list[str], choices: list[list[Any]]) -> list[str]:
+def masks_by_label(columns: list[str], choices: list[list[Label]]) -> list[str]:
     """Masks go with labels by name: nobody can be expected to know the labels' order."""
     by_ending: dict[str, str] = {}
     for column in sorted(columns, key=len):

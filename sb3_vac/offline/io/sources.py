@@ -10,7 +10,7 @@ import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium import spaces
@@ -25,7 +25,11 @@ from sb3_vac.offline.data.fields import FALLBACKS, NAMES, Columns, Unchecked
 from sb3_vac.offline.data.transitions import Source
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.lookahead import UNUSABLE
+from sb3_vac.replay.storage import endings_at, next_observations_at, slots_in_order, take
 from sb3_vac.tables import limits, plain
+
+if TYPE_CHECKING:
+    from minari import MinariDataset
 
 _PARTS = {name: part for part, names in NAMES.items() for name in names}
 _D4RL_EXTRAS = ("infos", "metadata")
@@ -198,51 +202,27 @@ def _read_hdf5(path: Path, max_bytes: int) -> Columns:
 # ---- replay buffers and Minari
 
 
-def _rows_in_order(buffer: ReplayBuffer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Step and env of each usable transition, env by env and oldest first, and where that order breaks."""
-    steps = (np.arange(buffer.size()) + (buffer.pos if buffer.full else 0)) % buffer.buffer_size
-    if buffer.optimize_memory_usage and buffer.full:
-        steps = steps[1:]  # the newest next observation has overwritten the oldest observation
-    envs, steps = np.repeat(np.arange(buffer.n_envs), len(steps)), np.tile(steps, buffer.n_envs)
-    breaks = np.diff(envs, append=-1) != 0
+def _from_buffer(buffer: ReplayBuffer) -> tuple[Columns, np.ndarray]:
+    """Its usable transitions in order, and where that order breaks."""
+    slots = slots_in_order(buffer)
+    breaks = np.diff(slots % buffer.n_envs, append=-1) != 0
     if isinstance(buffer, BFFReplayBuffer):
         # Its padding, and the rows whose next mask it never saw, are never sampled.
-        usable = buffer._flags[steps, envs] & UNUSABLE == 0
-        breaks |= ~buffer.continues()[steps, envs] | ~np.roll(usable, -1)
-        steps, envs, breaks = steps[usable], envs[usable], breaks[usable]
-    if len(steps) == 0:
-        raise ValueError("The replay buffer is empty: the log needs at least one row.")
-    return steps, envs, breaks
-
-
-def _from_buffer(buffer: ReplayBuffer) -> tuple[Columns, np.ndarray]:
-    steps, envs, breaks = _rows_in_order(buffer)
-
-    def take(stored: Any, offset: int = 0) -> Any:
-        if isinstance(stored, Mapping):
-            return {key: take(part) for key, part in stored.items()}
-        return stored[(steps + offset) % buffer.buffer_size, envs]
-
-    shares_storage = buffer.optimize_memory_usage
+        usable = take(buffer._flags, slots) & UNUSABLE == 0
+        breaks |= ~take(buffer.continues(), slots) | ~np.roll(usable, -1)
+        slots, breaks = slots[usable], breaks[usable]
+    dones, truncations = endings_at(buffer, slots)
     columns = {
-        "observations": take(buffer.observations),
-        "next_observations": take(buffer.observations, 1)
-        if shares_storage
-        else take(buffer.next_observations),
-        "actions": _unscale(take(buffer.actions), buffer.action_space),
-        "rewards": take(buffer.rewards),
-        "dones": take(buffer.dones),
-        "truncations": take(getattr(buffer, "timeouts", np.zeros_like(buffer.dones))),
+        "observations": take(buffer.observations, slots),
+        "next_observations": next_observations_at(buffer, slots),
+        "actions": _unscale(take(buffer.actions, slots), buffer.action_space),
+        "rewards": take(buffer.rewards, slots),
+        "dones": dones,
+        "truncations": truncations,
     }
-    if not getattr(buffer, "handle_timeout_termination", False) and columns["dones"].any():
-        warnings.warn(
-            "This replay buffer did not record time limits (handle_timeout_termination=False), "
-            "so every end of an episode counts as a termination.",
-            stacklevel=6,
-        )
     for name in ("behavior_probs", "action_masks", "next_action_masks"):
         if getattr(buffer, name, None) is not None:
-            columns[name] = take(getattr(buffer, name))
+            columns[name] = take(getattr(buffer, name), slots)
     if np.isnan(columns.get("behavior_probs", 0)).any():  # only part of the buffer was collected with them
         del columns["behavior_probs"]
     return columns, breaks
@@ -269,7 +249,7 @@ def _lengths(column: Any) -> set[int]:
     return {len(column)}
 
 
-def _from_minari(dataset: Any) -> tuple[Columns, np.ndarray]:
+def _from_minari(dataset: "MinariDataset") -> tuple[Columns, np.ndarray]:
     episodes = list(dataset.iterate_episodes())
     if not episodes:
         raise ValueError("The Minari dataset is empty: the log needs at least one episode.")

@@ -152,7 +152,7 @@ class _AtTimestep(BaseCallback):
         return True
 
 
-def _after(action: Callable[[], None], timestep: int, callback: Any) -> list[BaseCallback]:
+def _after(action: Callable[[], None], timestep: int, callback: MaybeCallback) -> list[BaseCallback]:
     """`callback` in any of SB3's forms, preceded at one timestep by `action`."""
     if not isinstance(callback, list):
         callback = [callback if isinstance(callback, BaseCallback) else ConvertCallback(callback)]
@@ -176,7 +176,7 @@ def _fix_actor(policy: VACPolicy, logits: np.ndarray) -> None:
 
 
 def loop_on_buffer(
-    model: Any,
+    model: ActorCriticAlgorithm,
     buffer: BFFReplayBuffer,
     gradient_steps: int,
     callback: MaybeCallback,

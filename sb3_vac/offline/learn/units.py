@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch as th
@@ -119,7 +118,7 @@ def _add_to_values(
     sample = log.take(rows)
     choices = policy.actions.from_env(sample.actions)
     for layer in layers:
-        blocks: list[Any] = []
+        blocks: list[th.Tensor] = []
         with layer.register_forward_pre_hook(lambda _, inputs, keep=blocks.append: keep(inputs[0].cpu())):
             in_blocks(model, sample.observations, lambda obs, block: policy.q_values(obs, choices[block]))
         hidden = th.cat(blocks).double().numpy()

@@ -1,7 +1,7 @@
 """The behaviour policy, as far as the observations explain it. Every figure is cross-fitted."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from sb3_vac.offline.models.counts import States
 from sb3_vac.offline.models.crossfit import CrossFitted, boost, classifiers, folds_of, regress, splits
 from sb3_vac.offline.models.features import Features, action_features, with_time
 from sb3_vac.replay.revisits import hash_rows
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
 
 _PERIODS = 10
 _MOST_BOOSTED, _RULE = 2, 0.6  # dimensions; and the share of the error below which it was the model's own
@@ -143,7 +146,7 @@ class _Counts(_Candidate):
 class _Classifier(_Candidate):
     def __init__(
         self,
-        estimator: Any,
+        estimator: "BaseEstimator",
         x: np.ndarray,
         earlier: np.ndarray,
         taken: np.ndarray,
@@ -229,6 +232,6 @@ class BoxBehavior:
         return densities
 
 
-def in_each_dimension(reduce: np.ufunc, rows: np.ndarray, actions: Any) -> np.ndarray:
+def in_each_dimension(reduce: np.ufunc, rows: np.ndarray, actions: Categories) -> np.ndarray:
     """Replace each choice's entry by the reduction over all the choices of its action dimension."""
     return np.repeat(reduce.reduceat(rows, actions.offsets[:-1], axis=1), actions.sizes, axis=1)

@@ -5,12 +5,15 @@ scikit-learn is imported on use, since that takes a second.
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import nnls
 
 from sb3_vac.offline.data.log import Log
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
 
 # A poor fit shows in its error on the held-out rows. `catch_warnings` is not safe among threads.
 warnings.filterwarnings("ignore", "lbfgs failed to converge", module="sklearn.linear_model")
@@ -39,7 +42,7 @@ def splits(folds: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 class CrossFitted:
     """A copy of a scikit-learn estimator for each fold, fitted to the other folds."""
 
-    def __init__(self, estimator: Any, x: np.ndarray, y: np.ndarray, folds: np.ndarray) -> None:
+    def __init__(self, estimator: "BaseEstimator", x: np.ndarray, y: np.ndarray, folds: np.ndarray) -> None:
         from sklearn.base import clone, is_classifier
         from sklearn.dummy import DummyClassifier
 
@@ -61,14 +64,14 @@ class CrossFitted:
         return self._join(lambda model, rows: model.predict(x[rows]).reshape(len(rows), -1))
 
     def predict_proba(self, x: np.ndarray, classes: int) -> np.ndarray:
-        def predict(model: Any, rows: np.ndarray) -> np.ndarray:
+        def predict(model: "BaseEstimator", rows: np.ndarray) -> np.ndarray:
             probs = np.zeros((len(rows), classes), np.float32)
             probs[:, model.classes_] = model.predict_proba(x[rows])[:, : len(model.classes_)]
             return probs
 
         return self._join(predict)
 
-    def _join(self, predict: Callable[[Any, np.ndarray], np.ndarray]) -> np.ndarray:
+    def _join(self, predict: Callable[["BaseEstimator", np.ndarray], np.ndarray]) -> np.ndarray:
         order = np.argsort(np.concatenate([rows for _, rows in self._models]))
         return np.concatenate([predict(model, rows) for model, rows in self._models])[order]
 

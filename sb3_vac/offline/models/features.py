@@ -1,12 +1,12 @@
 """A log's observations and actions as a model's networks see them, and as matrices to fit models to."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch as th
 from gymnasium import spaces
 from scipy import sparse
+from stable_baselines3.common.type_aliases import PyTorchObs
 
 from sb3_vac.common.algorithm import ActorCriticAlgorithm
 from sb3_vac.inputs.spaces import CATEGORICAL, Categories, Observations, arrays, map_observations, parts_of
@@ -97,7 +97,7 @@ def with_time(x: np.ndarray, log: Log) -> np.ndarray:
 
 
 def in_blocks(
-    model: ActorCriticAlgorithm, observations: Observations, function: Callable[[Any, slice], object]
+    model: ActorCriticAlgorithm, observations: Observations, function: Callable[[PyTorchObs, slice], object]
 ) -> np.ndarray:
     """Join `function(tensors, rows)` over blocks of rows, normalised as by the model's `VecNormalize`."""
     model.policy.set_training_mode(False)

@@ -68,7 +68,7 @@ def choose_gamma(given: float | None, models: Iterable[Any]) -> float:
     return check_number("gamma", given, maximum=1)
 
 
-def fresh_episodes(log: Log, models: Mapping[str, Any]) -> tuple[Log, list[str], str]:
+def fresh_episodes(log: Log, models: Mapping[str, object]) -> tuple[Log, list[str], str]:
     """`log` without what `models` learned from; notes on that; and the problem, if none would be left."""
     notes: list[str] = []
     for name, model in models.items():

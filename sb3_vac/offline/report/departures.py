@@ -1,11 +1,12 @@
 """A policy's actions beside the logged ones, and beside the best single action for everyone."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from sb3_vac.inputs.spaces import Categories
+from sb3_vac.inputs.text import Label
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.schema import choice_names, only_amounts, variables_of
 from sb3_vac.offline.data.summary import action_names
@@ -13,6 +14,9 @@ from sb3_vac.offline.models.policies import Decisions, as_policy
 from sb3_vac.offline.ope.evaluator import Evaluator
 from sb3_vac.offline.ope.scores import Estimate, Scores
 from sb3_vac.offline.report.wording import is_single_step
+
+if TYPE_CHECKING:
+    from sb3_vac.vac import VAC
 
 BOX_TOLERANCE = 0.1
 """Two Box actions agree if no entry differs by more than this share of its range."""
@@ -35,7 +39,7 @@ def commonest(actions: np.ndarray, most: int) -> np.ndarray:
 class Departures:
     """The action of a model, or of any other policy, in each row of a log."""
 
-    def __init__(self, model: Any, log: Log) -> None:
+    def __init__(self, model: "VAC", log: Log) -> None:
         self.model, self.log, self.names = model, log, action_names(log)
         space: Any = log.action_space
         self.actions = as_policy(model).decide(log).actions
@@ -44,11 +48,11 @@ class Departures:
         self.tolerance = np.where(getattr(space, "is_choice", False), 0.5, self.tolerance)
         self.departs = ~self.agree(log.actions)
         self._first = np.broadcast_to(np.ravel(getattr(space, "start", 0)), len(self.names))
-        self.labels: list[list[Any]] = [[] for _ in self.names]  # none for an amount
+        self.labels: list[list[Label]] = [[] for _ in self.names]  # none for an amount
         if not only_amounts(space):
             self.labels = choice_names(variables_of(log.schema, "actions"), space)
 
-    def agree(self, actions: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+    def agree(self, actions: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Whether the policy takes `actions`: one action, or one for each of `rows`."""
         own = self.actions[rows]
         return (np.abs(own - actions) <= self.tolerance if self.is_box else own == actions).all(axis=1)

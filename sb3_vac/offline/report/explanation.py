@@ -3,13 +3,16 @@
 import math
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sb3_vac.offline.data.log import Log
 from sb3_vac.offline.data.schema import Variable, choice_names, decode, variables_of
 from sb3_vac.offline.report.departures import Departures, commonest
+
+if TYPE_CHECKING:
+    from sklearn.tree._tree import Tree
 
 _MOST_ROWS = 20_000  # to fit on
 _MOST_LEAVES = 8
@@ -136,7 +139,7 @@ class _Grower:
         tree = kind(max_leaf_nodes=_MOST_LEAVES, min_samples_leaf=int(self.least), random_state=0)
         return self._read(tree.fit(inputs, self.targets).tree_, 0, self.rows)
 
-    def _read(self, tree: Any, index: int, rows: np.ndarray) -> _Node:
+    def _read(self, tree: "Tree", index: int, rows: np.ndarray) -> _Node:
         leaf = self._leaf(rows)
         children = [tree.children_left[index], tree.children_right[index]]
         if children[0] < 0 or self.chosen.agree(leaf.action, rows).all():
