@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import torch as th
 
-from benchmarks.speed import pendulum, training
+from benchmarks.speed import race as races
+from benchmarks.speed import training
 from benchmarks.speed.cases import CASES
 from benchmarks.speed.timing import Seconds, take_turns
 
@@ -38,17 +39,17 @@ def test_a_case_without_its_package_is_refused_with_the_remedy(capsys, monkeypat
 def test_a_race_ends_at_the_first_good_evaluation_and_leaves_evaluations_off_the_clock(monkeypatch):
     clock, verdicts = np.zeros(2), iter([False, True])
 
-    def slow_evaluation(policy, env):
+    def slow_evaluation(policy, env, goal):
         clock[:] += 100
         return next(verdicts)
 
-    monkeypatch.setattr(pendulum.Race, "_now", staticmethod(clock.copy))
-    monkeypatch.setattr(pendulum, "is_good", slow_evaluation)
-    race = pendulum.Race(None, "test")
-    for step in range(1, 2 * pendulum.EVALUATION_STEPS + 1):
+    monkeypatch.setattr(races.Race, "_now", staticmethod(clock.copy))
+    monkeypatch.setattr(races, "is_good", slow_evaluation)
+    race = races.Race(None, goal := races.GOALS[races.PENDULUM], "test")
+    for step in range(1, 2 * goal.interval + 1):
         assert race.seconds == [np.inf, np.inf]
         clock[:] += [1, 2]
-        assert race.is_won(step, None) == (step == 2 * pendulum.EVALUATION_STEPS)
+        assert race.is_over(step, None) == (step == 2 * goal.interval)
     assert race.seconds == [step, 2 * step]
 
 
@@ -59,6 +60,6 @@ def test_a_swing_up_is_good_and_hanging_is_not():
             return np.float32([-10 * np.arctan2(sin, cos) - 2 * speed])
         return np.float32([speed * (15 - speed**2 / 2 - 15 * cos)])  # pump toward the energy of standing
 
-    env = gym.make(pendulum.ENV)
-    assert pendulum.is_good(swing_up, env)
-    assert not pendulum.is_good(lambda _: np.float32([0]), env)
+    env = gym.make(races.PENDULUM)
+    assert races.is_good(swing_up, env, races.GOALS[races.PENDULUM])
+    assert not races.is_good(lambda _: np.float32([0]), env, races.GOALS[races.PENDULUM])

@@ -22,7 +22,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.envs import FakeImageEnv
 from stable_baselines3.common.logger import Logger
 
-from benchmarks.speed import pendulum
+from benchmarks.speed.race import GOALS, PENDULUM, Race
 from benchmarks.speed.timing import Seconds, Timer, timer
 from sb3_vac.kernels.jit import aligned
 from sb3_vac.kernels.matmul import matmul, new_panel
@@ -30,7 +30,7 @@ from sb3_vac.vac import VAC
 from sb3_vac.zoo.configs import load_hyperparams, to_model_kwargs
 
 BATCH = 128
-_FIRST_SEED = 200  # none that settings were tuned on
+_FIRST_SEED = 201  # none that settings were tuned on
 _SHARED: dict[str, Any] = {"batch_size": BATCH, "train_freq": 8, "gradient_steps": 4, "learning_starts": 100}
 _SHARED |= {"buffer_size": 20_000, "seed": 0, "device": "cpu"}
 
@@ -41,8 +41,7 @@ class Case(NamedTuple):
     speedup: bool = True  # report yardstick / VAC; else VAC / yardstick
     needs: tuple[str, ...] = ()  # optional packages
     cores: int = 1
-    fresh: bool = False  # each turn is a new process, so there are few turns and no warm-up
-    whole_runs: bool = False  # each turn is a training run on a new seed
+    fresh: bool = False  # each turn is a new process or a whole run, so there are few turns and no warm-up
 
 
 def make_model(algo: Any, env: Any, width: int, policy: str = "MlpPolicy", **kwargs: Any) -> Any:
@@ -196,7 +195,7 @@ def _rltools(function: str, *arguments: Any) -> Seconds:
 
 def _rltools_steps(width: int, steps: int, group: int = 1) -> tuple[Timer, Timer]:
     """Both take as many updates as steps. VAC takes `group` of them at a time."""
-    ours = make_model(VAC, pendulum.ENV, width, n_critics=2, train_freq=group, gradient_steps=group)
+    ours = make_model(VAC, PENDULUM, width, n_critics=2, train_freq=group, gradient_steps=group)
     settings = {"ACTOR_TRAINING_INTERVAL": getattr(ours, "policy_delay", 1)}
     for network in ("ACTOR", "CRITIC"):
         settings |= {f"{network}_HIDDEN_DIM": width, f"{network}_BATCH_SIZE": BATCH}
@@ -204,7 +203,7 @@ def _rltools_steps(width: int, steps: int, group: int = 1) -> tuple[Timer, Timer
 
 
 class _UntilGood(BaseCallback):
-    def __init__(self, race: pendulum.Race) -> None:
+    def __init__(self, race: Race) -> None:
         super().__init__()
         self._race = race
 
@@ -212,30 +211,38 @@ class _UntilGood(BaseCallback):
         return self.model.predict(observation, deterministic=True)[0]
 
     def _on_step(self) -> bool:
-        return not self._race.is_won(self.num_timesteps, self._act)
+        return not self._race.is_over(self.num_timesteps, self._act)
 
 
-def _run_to_good_return(name: str, seed: int) -> Seconds:
-    """VAC has its shipped entry. SBX publishes none for Pendulum, and is run with the RL Zoo's for SAC."""
+def _learner(name: str, env: str, seed: int) -> tuple[BaseAlgorithm, int]:
+    """A model and the length of its run. SBX publishes no settings for these tasks, and gets the RL Zoo's."""
+    if name == "VAC":
+        algo, entry = VAC, load_hyperparams("vac", env if env == PENDULUM else "default")
+        entry["n_timesteps"] = GOALS[env].steps
+    else:
+        kind = "DQN" if isinstance(gym.make(env).action_space, gym.spaces.Discrete) else "SAC"
+        algo = getattr(import_module("sbx"), kind)
+        entry = load_hyperparams(kind.lower(), env.replace("Hopper-v5", "Hopper-v4"))
+    model = algo(env=gym.make(env), seed=seed, device="cpu", **to_model_kwargs(entry))
+    model.set_logger(Logger(None, []))
+    return model, entry["n_timesteps"]
+
+
+def _run_to_good_return(name: str, env: str, seed: int) -> Seconds:
     if name == "RLtools":
         return _rltools("time_to_good_return", seed)
-    algo, entry = VAC, load_hyperparams("vac", pendulum.ENV)
-    if name == "SBX":
-        algo, entry = (
-            import_module("sbx").SAC,
-            {"policy": "MlpPolicy", "learning_rate": 1e-3, "n_timesteps": 20_000},
-        )
-    race = pendulum.Race(gym.make(pendulum.ENV), f"{name}, seed {seed}")
-    model = algo(env=gym.make(pendulum.ENV), seed=seed, device="cpu", **to_model_kwargs(entry))
-    model.set_logger(Logger(None, []))
-    model.learn(entry["n_timesteps"], callback=_UntilGood(race))
+    race = Race(gym.make(env), GOALS[env], f"{name}, seed {seed}")
+    model, steps = _learner(name, env, seed)
+    model.learn(steps, callback=_UntilGood(race))
     return Seconds(*race.seconds)
 
 
-def _to_good_return(rival: str) -> tuple[Timer, Timer]:
+def _to_good_return(rival: str, env: str) -> tuple[Timer, Timer]:
     def side(name: str) -> Timer:
         seeds = itertools.count(_FIRST_SEED)
-        return lambda: _run_to_good_return(name, next(seeds))
+        if name != "RLtools":  # so that imports and the kernels' cache stay off the clock
+            _learner(name, env, 0)[0].learn(1000)
+        return lambda: _run_to_good_return(name, env, next(seeds))
 
     return side("VAC"), side(rival)
 
@@ -270,11 +277,11 @@ for _width, _steps in ((64, 800), (256, 200)):
         ),
         f"peak-each-step{_width}": Case(
             f"its arithmetic at the core's peak: Pendulum, {_layers}, an update every step",
-            partial(_at_peak, pendulum.ENV, _width, _steps, n_critics=2, **_EACH_STEP),
+            partial(_at_peak, PENDULUM, _width, _steps, n_critics=2, **_EACH_STEP),
         ),
         f"peak-grouped{_width}": Case(
             f"the same, {_layers}, with updates in eights",
-            partial(_at_peak, pendulum.ENV, _width, _steps, n_critics=2, train_freq=8, gradient_steps=8),
+            partial(_at_peak, PENDULUM, _width, _steps, n_critics=2, train_freq=8, gradient_steps=8),
         ),
         f"peak-discrete{_width}": Case(
             f"the same on CartPole, {_layers}", partial(_at_peak, "CartPole-v1", _width, _steps)
@@ -283,12 +290,18 @@ for _width, _steps in ((64, 800), (256, 200)):
             f"SB3's SAC on Pendulum, {_layers}", partial(_continuous, _SB3_SAC, "Pendulum-v1", _width, 120)
         ),
     }
-for _rival, _title in (("RLtools", "RLtools' SAC"), ("SBX", "SBX's SAC")):
-    CASES[f"{_rival.lower()}-return"] = Case(
-        f"{_title}, to a return of {pendulum.GOOD_RETURN} on Pendulum, each with its own settings",
-        partial(_to_good_return, _rival),
-        needs=(_rival.lower(),),
-        whole_runs=True,
+for _name, _title, _env in (
+    ("rltools-return", "RLtools' SAC", PENDULUM),
+    ("sbx-return", "SBX's SAC", PENDULUM),
+    ("sbx-return-lander", "SBX's DQN", "LunarLander-v3"),
+    ("sbx-return-hopper", "SBX's SAC", "Hopper-v5"),
+):
+    _rival = _title.partition("'")[0]
+    CASES[_name] = Case(
+        f"{_title}, to a return of {GOALS[_env].mean_return} on {_env.partition('-')[0]}",
+        partial(_to_good_return, _rival, _env),
+        needs=(_rival.lower(), *["mujoco"] * (_env == "Hopper-v5")),
+        fresh=True,
     )
 CASES |= {
     "dqn64-autograd": Case(

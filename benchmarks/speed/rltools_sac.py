@@ -13,13 +13,13 @@ from typing import Any
 
 import gymnasium as gym
 
-from benchmarks.speed.pendulum import ENV, Race
+from benchmarks.speed.race import GOALS, PENDULUM, Race
 
 _WARM_UP_STEPS = 200  # past its first updates
 
 
 def _env(seed: int) -> gym.Env:
-    env: gym.Env = gym.wrappers.RescaleAction(gym.make(ENV), -1, 1)  # type: ignore[arg-type]
+    env: gym.Env = gym.wrappers.RescaleAction(gym.make(PENDULUM), -1, 1)  # type: ignore[arg-type]
     env.reset(seed=seed)
     return env
 
@@ -46,9 +46,9 @@ def time_steps(steps: int, settings: dict[str, Any]) -> list[float]:
 def time_to_good_return(seed: int) -> list[float]:
     """With its defaults, which are the settings of its own Pendulum example."""
     module = _compiled(seed, {})
-    race = Race(_env(seed), f"RLtools, seed {seed}")
+    race = Race(_env(seed), GOALS[PENDULUM], f"RLtools, seed {seed}")
     state, steps = module.State(seed), 1
-    while not (state.step() or race.is_won(steps, state.action)):
+    while not (state.step() or race.is_over(steps, state.action)):
         steps += 1
     return race.seconds
 

@@ -60,7 +60,12 @@ def _row(case: Case, repeats: int, record: Path | None) -> str:
             return f"{seconds:.3g} s"
         return f"{seconds * 1e6:.0f} µs"
 
-    verdicts = [f"{x:.2f}× the speed" if case.speedup else f"{1 / x:.2f}× the time" for x in ratios]
+    def verdict(ratio: float) -> str:
+        if not 0 < ratio < math.inf:
+            return "only VAC reaches it" if ratio else "only the yardstick reaches it"
+        return f"{ratio:.2f}× the speed" if case.speedup else f"{1 / ratio:.2f}× the time"
+
+    verdicts = list(map(verdict, ratios))
     if record:
         line = {
             "case": case.title,
