@@ -26,6 +26,7 @@ from sb3_vac.settings import defaults
 from sb3_vac.settings.declared import (
     BACKENDS,
     check_entropy,
+    check_flag_or_number,
     check_schedule,
     check_schedule_or_auto,
     check_share_or_auto,
@@ -90,7 +91,8 @@ class VAC(OfflineAlgorithm):
     :param novelty_coef: a number or a schedule: the bonus for reaching a rarely seen state, in spreads of the
         returns. It joins the rewards of minibatches alone, times 1 − `termination_share`.
     :param policy_delay: critic updates for each update of the actor
-    :param recency: sample recent transitions more often
+    :param recency: a transition's chance of being drawn is its rank from the oldest, to this power. 0 or
+        False is uniform, and True is 1.
     :param backend: "auto" takes the compiled kernels where they apply; "autograd" or "compiled" forces one
     """
 
@@ -112,7 +114,7 @@ class VAC(OfflineAlgorithm):
     pessimism: float | str = setting(check_share_or_auto)
     novelty_coef: float | Schedule = setting(check_schedule)
     policy_delay: int = setting(check_integer, minimum=1)
-    recency: bool = setting(check_flag)
+    recency: float = setting(check_flag_or_number)
     backend: str = setting(check_choice, choices=BACKENDS)
 
     def __init__(
@@ -151,7 +153,7 @@ class VAC(OfflineAlgorithm):
         pessimism: float | str | None = None,
         novelty_coef: float | Schedule | None = None,
         policy_delay: int | None = None,
-        recency: bool | None = None,
+        recency: float | None = None,
         backend: str = "auto",
         stats_window_size: int = 100,
         tensorboard_log: str | None = None,

@@ -108,7 +108,7 @@ class BFFReplayBuffer(Storage):
 
         :param settings: any of the constructor's arguments from `second_sample` on, and `bounds`: the space
             that borrowed states are kept in, where the stored observations are not in `observation_space`;
-            `recency`: favour recent rows; `cut_at_random`: end an n-step return before a random action
+            `recency`: VAC's; `cut_at_random`: end an n-step return before a random action
         """
         self._configure(**{name: getattr(self, name) for name in _SAMPLING} | settings)
 
@@ -121,7 +121,7 @@ class BFFReplayBuffer(Storage):
         sequential: bool,
         formulation: str,
         bounds: spaces.Space | None = None,
-        recency: bool = False,
+        recency: float = 0,
         cut_at_random: bool = False,
     ) -> None:
         check_choice("second_sample", second_sample, SECOND_SAMPLES)
@@ -239,8 +239,8 @@ class BFFReplayBuffer(Storage):
             is_new, uniform = rng.random(count) < min(0.5, 20 * new / filled), rng.random(count)
             ranks = np.where(is_new, filled - new + uniform * new, uniform * (filled - new)).astype(np.int64)
             slots = (self.pos * self.n_envs + ranks) % filled
-        elif self.recency:  # a row's chance grows in a straight line from the oldest to the newest
-            ranks = (np.sqrt(rng.random(count)) * filled).astype(np.int64)
+        elif self.recency:  # a row's chance is its rank from the oldest, to this power
+            ranks = (rng.random(count) ** (1 / (1 + self.recency)) * filled).astype(np.int64)
             slots = (self.pos * self.n_envs + ranks) % filled
         else:
             slots = (rng.random(count) * filled).astype(np.int64)

@@ -88,6 +88,14 @@ def check_schedule_or_auto(name: str, value: object, **limits: Any) -> None:
         scheduled(name, value, 1.0, also=OR_AUTO, **limits)
 
 
+def check_flag_or_number(name: str, value: object) -> float:
+    return (
+        bool(value)
+        if isinstance(value, bool | np.bool_)
+        else check_number(name, value, also=", True or False")
+    )
+
+
 def check_share_or_auto(name: str, value: Any) -> float | str:
     return value if value == "auto" else check_number(name, value, maximum=1, also=" or 'auto'")
 

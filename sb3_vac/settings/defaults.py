@@ -48,7 +48,7 @@ TABLE: dict[str, tuple[object, object, object]] = {
     "n_steps": (3, 3, 1),
     "bootstrap_grad_weight": (0.1, 0.1, 0.2),
     "pessimism": ("auto", "auto", "auto"),
-    "recency": (True, True, False),
+    "recency": (1.0, 3.0, 0.0),
     "novelty_coef": (_NOVELTY, _NOVELTY, 0.0),
     "exploration_eps": (0.0, 0.0, 0.3),
     "exploration_repeat": (1, 1, 1),

@@ -139,3 +139,13 @@ def test_recency_reaches_the_buffer():
     assert not model.replay_buffer.recency
     model.recency = True
     assert model.replay_buffer.recency
+    with pytest.raises(ValueError, match="recency must be a non-negative number, True or False"):
+        model.recency = -1
+
+
+@pytest.mark.parametrize("power", [False, True, 0.5, 3])
+def test_a_chance_is_the_rank_to_the_power_of_recency(power):
+    model = make_model(recency=power, buffer_size=200, learning_starts=1000, n_steps=1).learn(304)
+    buffer = model.replay_buffer
+    ranks = (buffer._draw_slots(20_000, np.random.default_rng(0)) - buffer.pos) % 200
+    assert (ranks.mean() + 0.5) / 200 == pytest.approx((power + 1) / (power + 2), abs=0.01)
