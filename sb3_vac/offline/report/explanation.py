@@ -12,7 +12,7 @@ from sb3_vac.offline.data.schema import Variable, choice_names, decode, variable
 from sb3_vac.offline.report.departures import Departures, commonest
 
 if TYPE_CHECKING:
-    from sklearn.tree._tree import Tree
+    from sklearn.tree import BaseDecisionTree
 
 _MOST_ROWS = 20_000  # to fit on
 _MOST_LEAVES = 8
@@ -137,10 +137,10 @@ class _Grower:
             inputs[:, i] = self.columns[column][1] if code is None else self.columns[column][1] == code
         kind = DecisionTreeRegressor if self.chosen.is_box else DecisionTreeClassifier
         tree = kind(max_leaf_nodes=_MOST_LEAVES, min_samples_leaf=int(self.least), random_state=0)
-        return self._read(tree.fit(inputs, self.targets).tree_, 0, self.rows)
+        return self._read(tree.fit(inputs, self.targets), 0, self.rows)
 
-    def _read(self, tree: "Tree", index: int, rows: np.ndarray) -> _Node:
-        leaf = self._leaf(rows)
+    def _read(self, fitted: "BaseDecisionTree", index: int, rows: np.ndarray) -> _Node:
+        tree, leaf = fitted.tree_, self._leaf(rows)
         children = [tree.children_left[index], tree.children_right[index]]
         if children[0] < 0 or self.chosen.agree(leaf.action, rows).all():
             return leaf
@@ -155,8 +155,8 @@ class _Grower:
         if passes.all() or not passes.any():
             return leaf
         first, second = (
-            self._read(tree, children[0], rows[passes]),
-            self._read(tree, children[1], rows[~passes]),
+            self._read(fitted, children[0], rows[passes]),
+            self._read(fitted, children[1], rows[~passes]),
         )
         errors = first.errors + second.errors
         return (
