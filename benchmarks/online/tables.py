@@ -4,6 +4,7 @@ import csv
 import statistics
 from collections import defaultdict
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -47,11 +48,14 @@ REPORTS = {
     "discrete": "[CartPole, Acrobot, LunarLander, MountainCar](../results/discrete/report.html)",
     "box": "[Pendulum, MountainCarContinuous, InvertedPendulum](../results/box/report.html)",
 }
-OBJECTIVE = {
+# The variants that are judged on whole suites.
+CHANGES = {
     "phi-0": "φ = 0",
     "unweighted": "an unweighted actor",
     "clip": '`residual_mode="clip"`',
     "vanilla": '`residual_mode="vanilla"`',
+    "linear-recency": "`recency=1`",
+    "large": "the large preset",
 }
 # The departure, why it is made, what switches it off, that variant, and the task that it is measured on.
 DEPARTURES = [
@@ -137,9 +141,16 @@ DEPARTURES = [
     (
         "recent steps are drawn more often",
         "they describe the present policy",
-        "`recency=False`",
+        "`recency=0`",
         "no-recency",
         "cheetah-run",
+    ),
+    (
+        "far more often with `Box` actions",
+        "a robot's early steps mislead",
+        "`recency=1`",
+        "linear-recency",
+        "ant",
     ),
     (
         "the actor collects the data",
@@ -285,16 +296,16 @@ def _headline(runs: Runs) -> list[list[Any]]:
     return rows
 
 
-def _objective(runs: Runs) -> list[list[Any]]:
+def _changes(runs: Runs) -> list[list[Any]]:
     """A variant has few seeds, so the interval is over the tasks."""
-    usual, rows = _ratios(runs, CONTROL), []
-    for variant, name in OBJECTIVE.items():
-        if not all(runs[task, variant] for task in CONTROL):
-            continue
-        own = _ratios(runs, CONTROL, variant)
-        changes = [a.mean() - b.mean() for a, b in zip(own, usual, strict=True)]
-        found = bootstrap(lambda tasks: tasks[0].mean(axis=0), [changes])
-        rows.append([name, min(map(len, own)), f"{mean_over_tasks(own).value:.2f}", _with_ends(found, "+")])
+    rows = []
+    for (variant, name), (suite, tasks) in product(CHANGES.items(), SUITES.items()):
+        if all(runs[task, variant] for task in tasks):
+            own = _ratios(runs, tasks, variant)
+            changes = [a.mean() - b.mean() for a, b in zip(own, _ratios(runs, tasks), strict=True)]
+            found = bootstrap(lambda tasks: tasks[0].mean(axis=0), [changes])
+            mean = f"{mean_over_tasks(own).value:.2f}"
+            rows.append([name, suite, min(map(len, own)), mean, _with_ends(found, "+")])
     return rows
 
 
@@ -387,7 +398,7 @@ def tables() -> dict[str, str]:
                 for game in MINATAR
             ],
         ),
-        "objective": table("Variant | Seeds a task | Mean ratio | Less the defaults'", _objective(runs)),
+        "changes": table("Variant | Tasks | Seeds a task | Mean ratio | Less the defaults'", _changes(runs)),
         "departures": table(
             "Departure | Why | Off with | Task | With | Without",
             [

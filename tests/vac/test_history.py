@@ -77,7 +77,7 @@ def test_features_by_hand():
 @pytest.mark.parametrize(("observations", "actions"), SPACES)
 def test_the_buffer_gives_what_the_policy_saw(observations, actions):
     envs = DummyVecEnv([lambda n=n: RandomEnv(observations, actions, n) for n in (2, 7, 11)])
-    model, seen = remembering(envs, buffer_size=60, n_steps=1), []
+    model, seen = remembering(envs, buffer_size=60, n_steps=1, recency=0), []
     watch = EachStep(lambda model: seen.append(model._collector.features))
     model.learn(69, watch)
     model.learn(81, watch)  # which resets the envs in the middle of episodes
