@@ -52,14 +52,14 @@ def next_observations_at(buffer: ReplayBuffer, slots: np.ndarray) -> Observation
     return take(buffer.next_observations, slots)
 
 
-def endings_at(buffer: ReplayBuffer, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def endings_at(buffer: ReplayBuffer, slots: np.ndarray, stacklevel: int) -> tuple[np.ndarray, np.ndarray]:
     """Where an episode ends, and where a time limit ends it."""
     dones = take(buffer.dones, slots) != 0
     if not getattr(buffer, "handle_timeout_termination", False) and dones.any():
         warnings.warn(
             "This replay buffer did not record time limits (handle_timeout_termination=False), "
             "so every end of an episode counts as a termination.",
-            stacklevel=5,
+            stacklevel=stacklevel + 1,
         )
     return dones, dones & (take(getattr(buffer, "timeouts", np.zeros_like(buffer.dones)), slots) != 0)
 
@@ -76,7 +76,7 @@ def rows_of(buffer: ReplayBuffer) -> Rows:
         raise ValueError(
             "The saved replay buffer holds Box actions outside [-1, 1]. Scale them, as SB3 does."
         )
-    dones, truncations = endings_at(buffer, slots)
+    dones, truncations = endings_at(buffer, slots, stacklevel=4)
     continues = ~dones & (np.diff(slots % buffer.n_envs, append=-1) == 0)
     # A reset leaves no other mark.
     for state, successor in zip(arrays(states), arrays(following), strict=True):

@@ -211,7 +211,9 @@ def _from_buffer(buffer: ReplayBuffer) -> tuple[Columns, np.ndarray]:
         usable = take(buffer._flags, slots) & UNUSABLE == 0
         breaks |= ~take(buffer.continues(), slots) | ~np.roll(usable, -1)
         slots, breaks = slots[usable], breaks[usable]
-    dones, truncations = endings_at(buffer, slots)
+        if len(slots) == 0:
+            raise ValueError("The replay buffer is empty: the log needs at least one row.")
+    dones, truncations = endings_at(buffer, slots, stacklevel=6)
     columns = {
         "observations": take(buffer.observations, slots),
         "next_observations": next_observations_at(buffer, slots),
