@@ -28,12 +28,14 @@ COMMON = "--seeds 5 --first-seed 100 --clock cpu"
 BASELINES = ("dqn", "qrdqn_compiled", "ppo", "sac")
 
 _VAC = "vac=vac@defaults"
-_DISCRETE = f"{_VAC} discrete_sac dqn qrdqn_compiled=benchmarks.fast_qrdqn.FastQRDQN@results/qrdqn.yml ppo"
+_DISCRETE = (
+    f"{_VAC} discrete_sac dqn qrdqn_compiled=benchmarks.fast_qrdqn.FastQRDQN@results/qrdqn.yml ppo npg"
+)
 _FINITE = "vac discrete_sac npg dqn=dqn@results/dqn_finite.yml"
 _PENDULUM = "--env Pendulum-v1 --eval-freq 1000 --final-episodes 100 --threshold -200"
 # name: the flags of `sb3-vac compare`, beside COMMON
 COMPARISONS = {
-    "cartpole": f"--env CartPole-v1 --steps 50000 --eval-freq 2000 --algos {_DISCRETE} npg",
+    "cartpole": f"--env CartPole-v1 --steps 50000 --eval-freq 2000 --algos {_DISCRETE}",
     "acrobot": f"--env Acrobot-v1 --steps 100000 --algos {_DISCRETE}",
     "lunarlander": f"--env LunarLander-v3 --steps 100000 --algos {_DISCRETE}",
     "mountaincar": f"--env MountainCar-v0 --steps 120000 --eval-freq 5000 --algos {_DISCRETE}",
