@@ -12,8 +12,8 @@ import shutil
 import sys
 from pathlib import Path
 
+from sb3_vac.cli import show
 from sb3_vac.cli.compare import make_parser
-from sb3_vac.cli.text import show
 from sb3_vac.experiments.compare.planning import Request
 from sb3_vac.experiments.compare.records import CompareError, Run, load_any_code, write_atomically
 from sb3_vac.experiments.compare.report import SETTINGS_FILE, caveats, write_suite_report

@@ -136,7 +136,7 @@ DEPARTURES = [
         "consecutive steps are correlated",
         "`sequential=True`",
         "in-sequence",
-        "cartpole-6k",
+        "mountaincar",
     ),
     (
         "recent steps are drawn more often",
@@ -164,7 +164,7 @@ DEPARTURES = [
         "their actor gives actions up early",
         "`exploration_eps=0`",
         "no-random-actions",
-        "table-taxi",
+        "table-frozenlake",
     ),
     ("coloured noise", "independent pushes cancel out", "`slow_noise`", "white-noise", "hopper-hop"),
     ("a novelty bonus", "sparse rewards have to be found", "`novelty_coef=0`", "no-novelty", "mountaincar"),

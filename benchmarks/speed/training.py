@@ -15,7 +15,7 @@ from benchmarks.speed.cases import CASES as TRAINING
 from benchmarks.speed.cases import Case
 from benchmarks.speed.features import FEATURES
 from benchmarks.speed.timing import on_cores, take_turns
-from sb3_vac.cli.text import show
+from sb3_vac.cli import show
 from sb3_vac.experiments import usable_cores
 
 CASES = TRAINING | FEATURES

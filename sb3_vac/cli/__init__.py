@@ -36,3 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     module, function, _ = _COMMANDS[parser.parse_args(arguments[:1]).command]
     return getattr(import_module(module), function)(arguments[1:]) or 0
+
+
+def show(*lines: str) -> None:
+    """Not every console has Greek letters, or those of a user's labels."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from sb3_vac.cli.text import show
+from sb3_vac.cli import show
 
 _EXAMPLES = """\
 A variant is [LABEL=]ALGO[@SETTINGS][:KEY=VALUE,...]:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sb3_vac.cli import logs
-from sb3_vac.cli.text import show
+from sb3_vac.cli import logs, show
 
 if TYPE_CHECKING:
     from sb3_vac.offline import Log

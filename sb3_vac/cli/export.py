@@ -4,8 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from sb3_vac.cli import logs
-from sb3_vac.cli.text import show
+from sb3_vac.cli import logs, show
 
 
 def main(argv: Sequence[str] | None = None) -> int:

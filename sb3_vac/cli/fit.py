@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sb3_vac import __version__
-from sb3_vac.cli import logs
-from sb3_vac.cli.text import show
+from sb3_vac.cli import logs, show
 from sb3_vac.inputs.assignments import parse_argument, parse_value, refuse_repeats
 from sb3_vac.inputs.checks import check_integer, check_number
 from sb3_vac.inputs.pages import is_report

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from tqdm import tqdm
 
-from sb3_vac.cli.text import show
+from sb3_vac.cli import show
 from sb3_vac.inputs.text import plain
 from sb3_vac.tables.columns import MissingColumnError
 

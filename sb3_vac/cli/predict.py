@@ -7,8 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sb3_vac.cli import logs
-from sb3_vac.cli.text import show
+from sb3_vac.cli import logs, show
 
 if TYPE_CHECKING:
     from sb3_vac.vac import VAC

@@ -6,12 +6,11 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from sb3_vac.cli.text import show
+from sb3_vac.cli import show
 from sb3_vac.experiments import usable_cores
 from sb3_vac.experiments.paper.figures import FIGURES
-from sb3_vac.experiments.paper.folder import Folder, FolderError
+from sb3_vac.experiments.paper.folder import Folder, FolderError, reproduce
 from sb3_vac.experiments.paper.page import PAPER_RUNS, statement, verdict
-from sb3_vac.experiments.paper.running import reproduce
 
 _QUICK_RUNS = 10
 

@@ -1,31 +1,92 @@
 """`sb3-vac solve`: run Algorithm 1 on a model, and set the result beside the exact optimum."""
 
 import argparse
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
+from tqdm import tqdm
 
-from sb3_vac.cli.text import progress, show
+from sb3_vac.cli import show
 from sb3_vac.finite import checks
-from sb3_vac.finite.answer import Answer, answer, check_output, numbered
-from sb3_vac.finite.exact import ConvergenceWarning
-from sb3_vac.finite.files import is_table
+from sb3_vac.finite.exact import ConvergenceWarning, Solution, action_gaps, solve_exact
+from sb3_vac.finite.files import is_table, write_npz
 from sb3_vac.finite.mdp import FiniteMDP, LabelledMDP, read_transitions
-from sb3_vac.finite.variational import NEGATIVE_WEIGHTS, VACSolution
+from sb3_vac.finite.variational import NEGATIVE_WEIGHTS, VACSolution, solve_vac
 from sb3_vac.inputs.assignments import AssignmentError, parse_argument, parse_value
-from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.limits import DEFAULT_MAX_BYTES
 from sb3_vac.inputs.text import Label
+from sb3_vac.tables import is_table_file, write_csv
 
 _GAMMA = 0.9
 _VAC_FLAGS = ("beta", "residual_mode")
 _TABLE_FLAGS = ("encoding", "separator", "decimal", "sheet")
+
+# Seconds between two lines of progress: on a terminal, and in a log.
+_PAUSES = {True: 0.5, False: 5.0}
+COLUMNS = ("state", "action", "probability", "value", "optimal_value")
+
+
+@dataclass(frozen=True)
+class Answer:
+    model: LabelledMDP
+    result: Solution
+    best: Solution
+    values: np.ndarray  # of the result's policy, exactly
+
+    def rows(self) -> Iterator[tuple[Label, Label, float, float, float]]:
+        """`COLUMNS` for each state, with its likeliest action."""
+        policy = self.result.policy
+        actions = (self.model.actions[action] for action in policy.argmax(axis=1))
+        numbers = (array.tolist() for array in (policy.max(axis=1), self.values, self.best.values))
+        return zip(self.model.states, actions, *numbers, strict=True)  # type: ignore[return-value]
+
+    def count_suboptimal(self) -> int:
+        gaps = action_gaps(self.model.mdp, self.best.values)
+        return int(np.count_nonzero(gaps[np.arange(len(gaps)), self.result.policy.argmax(axis=1)]))
+
+    def write(self, path: Path) -> None:
+        if path.suffix.lower() == ".csv":
+            write_csv(path, COLUMNS, self.rows())
+            return
+        arrays = {"values": self.values, "optimal_values": self.best.values, "policy": self.result.policy}
+        if not isinstance(self.model.states, range):
+            arrays |= {"states": np.array(self.model.states), "actions": np.array(self.model.actions)}
+        write_npz(path, **arrays)
+
+
+def _numbered(mdp: FiniteMDP) -> LabelledMDP:
+    return LabelledMDP(mdp, range(mdp.n_states), range(mdp.n_actions), [])
+
+
+def _check_output(path: Path) -> None:
+    """Refuse before the work what `Answer.write` could not or should not do."""
+    if path.exists():
+        raise ValueError(f"{path} exists already; choose another --output")
+    if not path.parent.is_dir():
+        raise ValueError(f"the folder {path.parent} for --output does not exist")
+    if is_table_file(path) and path.suffix.lower() != ".csv":
+        raise ValueError(f"--output writes .csv or .npz, not {path.suffix}")
+
+
+def _solve(model: LabelledMDP, exact: bool, ent_coef: float, **options: Any) -> Answer:
+    """Run `solve_vac` with the options, or `solve_exact` alone."""
+    if exact:
+        result = best = solve_exact(model.mdp, ent_coef, **options)
+    else:
+        result, best = solve_vac(model.mdp, ent_coef=ent_coef, **options), solve_exact(model.mdp, ent_coef)
+    if not (np.isfinite(result.values).all() and np.isfinite(result.policy).all()):
+        raise RuntimeError(result.message)
+    return Answer(model, result, best, best.values if exact else model.mdp.evaluate(result.policy, ent_coef))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -106,12 +167,12 @@ def _run(args: argparse.Namespace) -> int:
         raise ValueError(f"--rows must be at least 0, got {args.rows}")
     if args.output:
         args.output = args.output.expanduser()
-        check_output(args.output)
+        _check_output(args.output)
     model = _load(args)
     for note in model.notes:
         print(note, file=sys.stderr)
-    with progress("sb3_vac.finite"):
-        found = answer(model, args.exact, args.ent_coef, **_given(args, *_VAC_FLAGS, "max_iter"))
+    with _progress():
+        found = _solve(model, args.exact, args.ent_coef, **_given(args, *_VAC_FLAGS, "max_iter"))
     if args.output:
         found.write(args.output)
 
@@ -126,6 +187,28 @@ def _run(args: argparse.Namespace) -> int:
     return int(bool(failed))
 
 
+@contextmanager
+def _progress() -> Iterator[None]:
+    """Show on stderr, now and then, what the solvers log. Quick work stays silent."""
+    logger, pause = logging.getLogger("sb3_vac.finite"), _PAUSES[sys.stderr.isatty()]
+    line = tqdm(bar_format="[{elapsed}] {desc}", delay=pause, mininterval=pause, miniters=1, leave=False)
+
+    def intercept(record: logging.LogRecord) -> bool:
+        line.set_description_str(record.getMessage(), refresh=False)
+        line.update()
+        return False  # no handler is to print it too
+
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addFilter(intercept)
+    try:
+        yield
+    finally:
+        logger.removeFilter(intercept)
+        logger.setLevel(level)
+        line.close()
+
+
 def _load(args: argparse.Namespace) -> LabelledMDP:
     gamma = _GAMMA if args.gamma is None else args.gamma
     table_options, table = _given(args, *_TABLE_FLAGS), is_table(args.model)
@@ -137,7 +220,7 @@ def _load(args: argparse.Namespace) -> LabelledMDP:
         limit = DEFAULT_MAX_BYTES if args.max_bytes is None else checks.count("--max-bytes", args.max_bytes)
         if table:
             return read_transitions(args.model, gamma, max_bytes=limit, **table_options)
-        return numbered(FiniteMDP.load(args.model, args.gamma, max_bytes=limit))
+        return _numbered(FiniteMDP.load(args.model, args.gamma, max_bytes=limit))
     if ":" in args.model and os.getcwd() not in sys.path:  # module:Env-v0, as under `python -m`
         sys.path.append(os.getcwd())
     try:
@@ -149,7 +232,7 @@ def _load(args: argparse.Namespace) -> LabelledMDP:
     with closing(env):
         if args.max_bytes is not None:
             raise ValueError(f"--max-bytes needs a file, but {args.model} is an env")
-        return numbered(FiniteMDP.from_env(env, gamma))
+        return _numbered(FiniteMDP.from_env(env, gamma))
 
 
 def _table(found: Answer, limit: int) -> list[str]:

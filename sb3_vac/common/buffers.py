@@ -17,11 +17,10 @@ from sb3_vac.inputs.checks import all_finite
 from sb3_vac.inputs.spaces import Observations, arrays, is_countable
 from sb3_vac.inputs.spaces.actions import own_actions
 from sb3_vac.inputs.spaces.nested import paths_of
-from sb3_vac.kernels.encoding import group_rows
 from sb3_vac.policies.memory import Memory
 from sb3_vac.replay.batch import Batch, sample_foreign
 from sb3_vac.replay.buffer import BFFReplayBuffer
-from sb3_vac.replay.revisits import hash_rows
+from sb3_vac.replay.revisits import group_rows, hash_rows
 from sb3_vac.replay.second_samples import MASKS_NEED_REAL_STATES
 from sb3_vac.replay.storage import Rows, rows_of, take
 from sb3_vac.settings.declared import Settings

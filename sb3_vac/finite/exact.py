@@ -16,7 +16,7 @@ from sb3_vac.finite.mdp import FiniteMDP
 _SWEEPS = 40  # at most, between two policy improvements
 _PATIENCE = 80  # improvements by sweeps, enough for γ = 0.99, before each policy is solved in full
 _NEAR_TIE = 1000 * linear.ROUNDING  # as a share of the largest value
-_LOG = logging.getLogger(__name__)
+_LOG = logging.getLogger(__package__)
 DWARFED = (
     "some state's best reward dwarfs the others. If it is a penalty, make it smaller, "
     "or mark the actions that lead there as unavailable"

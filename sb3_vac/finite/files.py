@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sb3_vac.finite.checks import SUM_TOLERANCE
 from sb3_vac.finite.linear import Matrix
-from sb3_vac.inputs.npz import read_npz
+from sb3_vac.inputs.limits import read_npz
 from sb3_vac.saving.atomic import replacing
 from sb3_vac.tables import Table, is_table_file, read_table
 from sb3_vac.tables.cells import Label

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import entr
 
 from sb3_vac.finite import checks, files, linear, toy_text
-from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.limits import DEFAULT_MAX_BYTES
 from sb3_vac.inputs.text import Label
 
 if TYPE_CHECKING:

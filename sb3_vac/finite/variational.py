@@ -27,7 +27,7 @@ NEGATIVE_WEIGHTS = {"vanilla": 1.0, "clip": 0.0, "flip": -1.0}
 _HISTORY = ("objective", "negative_residuals", "policy_error")
 # A reward this many times the largest possible value below its state's best is a way to say "unavailable".
 _HOPELESS = 100
-_LOG = logging.getLogger(__name__)
+_LOG = logging.getLogger(__package__)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from torch import nn
 
 from sb3_vac.inputs.spaces import Observations
-from sb3_vac.kernels.encoding import scale_rows
+from sb3_vac.kernels.jit import kernel
 
 LIMIT = 10.0  # normalised values are clipped to ± this
 _USUAL_SHARE = 0.97  # of a component's changes; the rest may be a sensor's error codes
@@ -110,7 +110,7 @@ class Scaler(nn.Module):
             return rows
         if len(rows) >= _MINIBATCH and rows.dtype == self._dtype and rows.shape[1] == self._shift.size:
             scaled = np.empty(rows.shape, np.float32)
-            scale_rows(rows, self._scale, self._shift, LIMIT, scaled)
+            _scale_rows(rows, self._scale, self._shift, LIMIT, scaled)
             return scaled
         rows = rows - self._shift
         rows *= self._scale
@@ -225,3 +225,14 @@ class RewardScales:
 
     def load(self, state: list[float]) -> None:
         vars(self).update(vars(RewardScales(*state)))
+
+
+@kernel
+def _scale_rows(
+    rows: np.ndarray, scale: np.ndarray, shift: np.ndarray, limit: float, out: np.ndarray
+) -> None:
+    """`clip((rows − shift) · scale, ±limit)`. NumPy is slow to broadcast along short rows."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            value = (rows[i, j] - shift[0, j]) * scale[0, j]
+            out[i, j] = limit if value > limit else -limit if value < -limit else value

@@ -9,12 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from sb3_vac.inputs.checks import import_extra
-from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.limits import DEFAULT_MAX_BYTES
 from sb3_vac.inputs.text import plain
 from sb3_vac.tables.columns import Table
-from sb3_vac.tables.delimited import read_delimited
+from sb3_vac.tables.delimited import read_delimited, write_csv
 from sb3_vac.tables.typed import read_excel, read_frame, read_parquet
-from sb3_vac.tables.writing import write_csv
 
 __all__ = ["Table", "is_frame", "is_table_file", "plain", "read_table", "write_csv"]
 

@@ -1,9 +1,10 @@
-"""CSV and TSV, gzipped or not: detect how the file was saved, then let pandas parse it."""
+"""CSV and TSV, gzipped or not: detect how a file was saved and let pandas parse it, or write one."""
 
 import codecs
 import csv
 import gzip
 import io
+import os
 import re
 import warnings
 import zlib
@@ -11,10 +12,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, TextIO
 
+from sb3_vac.inputs import limits
 from sb3_vac.inputs.text import likely_encodings, plain
-from sb3_vac.tables import cells, limits
+from sb3_vac.saving.atomic import replacing
+from sb3_vac.tables import cells
 from sb3_vac.tables.columns import Table
 from sb3_vac.tables.margins import check_header, count_expected, find_header
 
@@ -213,3 +216,28 @@ class _TextTable(Table):
         # `locate` passes over empty rows by itself.
         place = self.positions()[row]
         return self._locate(int(place if self._filled is None else self._filled.searchsorted(place)))
+
+
+def as_text(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(cell, str) and (
+        cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    ):
+        return f"'{cell}"
+    return cell
+
+
+def write_csv(
+    path: str | os.PathLike[str] | TextIO, header: Iterable[object], rows: Iterable[Iterable[object]]
+) -> None:
+    """Write UTF-8, or to an open stream. A failure spares the file already there."""
+    if not isinstance(path, str | os.PathLike):
+        _write(csv.writer(path), header, rows)
+        return
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        _write(csv.writer(file), header, rows)
+
+
+def _write(writer: Any, header: Iterable[object], rows: Iterable[Iterable[Any]]) -> None:
+    writer.writerow(map(as_text, header))
+    writer.writerows(map(as_text, row) for row in rows)

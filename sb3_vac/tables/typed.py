@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sb3_vac.inputs import limits
 from sb3_vac.inputs.checks import import_extra
 from sb3_vac.inputs.text import tidy
-from sb3_vac.tables import limits
 from sb3_vac.tables.cells import is_blank
 from sb3_vac.tables.columns import Table
 from sb3_vac.tables.margins import check_header, count_expected, find_header

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from sb3_vac.cli import main, text
+from sb3_vac.cli import main
+from sb3_vac.cli.solve import _PAUSES
 from sb3_vac.finite import solve_exact
 from tests.finite.models import random_mdp
 
@@ -80,9 +81,9 @@ def test_bad_input_gets_one_line(capsys, line, message):
     ("flag", "words"), [("", "VAC, iteration 100 of"), ("--exact", "solver, iteration 1:")]
 )
 def test_only_slow_work_shows_its_progress(capsys, monkeypatch, flag, words):
-    monkeypatch.setitem(text._PAUSES, False, 1e9)
+    monkeypatch.setitem(_PAUSES, False, 1e9)
     _, quiet, err = solve(capsys, f"vac/Circle-v0 {flag}")
     assert "iteration" not in err
-    monkeypatch.setitem(text._PAUSES, False, 0)
+    monkeypatch.setitem(_PAUSES, False, 0)
     _, out, err = solve(capsys, f"vac/Circle-v0 {flag}")
     assert words in err and out == quiet

@@ -4,7 +4,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from sb3_vac.inputs.npz import read_npz
+from sb3_vac.inputs.limits import read_npz
 
 
 @pytest.fixture

@@ -326,3 +326,13 @@ def test_a_minari_dataset(tmp_path, monkeypatch):
     log = read_log(minari.load_dataset("cartpole/random-v0"), env.observation_space, env.action_space)
     assert_same(log, read_log(data, env.observation_space, env.action_space))
     assert log.terminations.any() and log.truncations.any()
+
+
+def test_a_buffer_with_no_usable_row_is_refused():
+    buffer = BFFReplayBuffer(4, OBS, ACT)
+    infos = StepInfos([{}])
+    infos.masks = np.ones((1, ACT.n), bool), np.zeros((1, ACT.n), bool)  # the next mask is unknown
+    state = np.zeros((1, *OBS.shape))
+    buffer.add(state, state, np.zeros(1), np.zeros(1), np.zeros(1), infos)
+    with pytest.raises(ValueError, match="needs at least one row"):
+        read_log(buffer, OBS, ACT)

@@ -100,3 +100,10 @@ def test_a_repair_is_no_reset():
     data, _ = trajectories()
     data["terminations"][:], data["actions"] = False, 1 * (np.arange(180) % 15 == 14)
     assert not any("reset" in note for note in read_log(data, verbose=False).source.notes)
+
+
+def test_rows_that_may_be_resets_are_kept_and_noted():
+    data, resets = record("Taxi-v4", "NextStep", max_episode_steps=30)
+    data["rewards"] *= data["truncations"]
+    log = read_log(data, verbose=False)
+    assert len(log) == 400 and f"{resets.sum()} unpaid rows start from the state" in log.summary()

@@ -287,12 +287,12 @@ def test_kernels_run_where_no_cache_folder_is_writable(tmp_path):
     # A file in a folder's place stops root too, which permissions do not.
     package = tmp_path / "sb3_vac"
     shutil.copytree(Path(sb3_vac.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    for blocked in (package / "kernels" / "__pycache__", tmp_path / "home"):
+    for blocked in (package / "replay" / "__pycache__", tmp_path / "home"):
         blocked.touch()
     env = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     env |= dict.fromkeys(("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"), str(tmp_path / "home"))
     code = (
-        "import numpy as np; from sb3_vac.kernels.encoding import group_rows;"
+        "import numpy as np; from sb3_vac.replay.revisits import group_rows;"
         "print(group_rows(np.array([7, 8, 7], np.uint64), 3), group_rows.stats.cache_path)"
     )
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=env, capture_output=True, text=True)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullFormatter, PercentFormatter
 
-from sb3_vac.experiments.compare.privacy import without_folders
+from sb3_vac.experiments.compare.records import without_folders
 from sb3_vac.experiments.compare.statistics import Interval, Suite, aggregate, estimate, performance_profile
 from sb3_vac.experiments.compare.summary import CLOCK_NAMES, Comparison
 

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import os
 import re
+import sys
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, TypedDict, cast
@@ -12,6 +14,11 @@ from sb3_vac.saving.atomic import replacing
 # Format 1 lacks `code_fingerprint` and `untrained_points`.
 FORMAT_VERSION = 2
 _CURVE_COLUMNS = {"steps", "wall_seconds", "cpu_seconds", "return"}
+
+_ROOT = r"(?:/|~[\w.-]*/|[A-Za-z]:[\\/]+|\\\\+)"
+# In quotes a path may hold spaces.
+_QUOTED = re.compile(rf"""(?<=['"]){_ROOT}[^'"\n]*[\\/](?=[^'"\n\\/]*['"])""")
+_BARE = re.compile(rf"""(?<![\w.…/\\<~-]){_ROOT}(?:[^\s'"\\/,;<>]+[\\/]+)+""")
 
 
 class CompareError(Exception):
@@ -142,3 +149,17 @@ def load_any_code(folder: Path, run: Run) -> Result | None:
             if made.path(folder) == path and (result := load_result(folder, made)):
                 return result
     return None
+
+
+def without_folders(text: str) -> str:
+    """Shorten each absolute path to its part below an import root, or else to its last name.
+
+    A report is made to be passed on, and must not show the folders of this machine.
+    """
+    roots = {os.path.abspath(root) for root in [*sys.path, os.curdir]}
+    roots |= {os.path.realpath(root) for root in roots}
+    # Below a folder such as /home there is more to hide.
+    roots = {root for root in roots if Path(root) not in Path(os.path.expanduser("~/x")).parents[1:]}
+    for root in sorted(roots, key=len, reverse=True):
+        text = re.sub(rf"(?<![\w.]){re.escape(root + os.sep)}", "", text)
+    return _BARE.sub("…/", _QUOTED.sub("…/", text))

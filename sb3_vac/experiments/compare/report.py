@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sb3_vac.experiments.compare.plots import suite_svg_files, svg_files
-from sb3_vac.experiments.compare.privacy import without_folders
-from sb3_vac.experiments.compare.records import FORMAT_VERSION, write_atomically
+from sb3_vac.experiments.compare.records import FORMAT_VERSION, without_folders, write_atomically
 from sb3_vac.experiments.compare.sheets import Sheet, as_csv, csv_files, runs_table, summary_table
 from sb3_vac.experiments.compare.statistics import verdict
 from sb3_vac.experiments.compare.suite import Aggregate

@@ -20,8 +20,7 @@ import cloudpickle
 import gymnasium as gym
 
 from sb3_vac.experiments.compare.fingerprints import own_code
-from sb3_vac.experiments.compare.privacy import without_folders
-from sb3_vac.experiments.compare.records import Result, Run, describe
+from sb3_vac.experiments.compare.records import Result, Run, describe, without_folders
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 # Ctrl-C is the parent's to handle, even during the imports.

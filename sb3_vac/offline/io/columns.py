@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_vac.inputs import limits
 from sb3_vac.inputs.arrays import RowError, as_numbers
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.inputs.text import natural_order, plain
@@ -37,7 +38,7 @@ from sb3_vac.offline.io.names import (
     masks_by_label,
     next_names,
 )
-from sb3_vac.tables import Table, limits, read_table
+from sb3_vac.tables import Table, read_table
 from sb3_vac.tables.cells import is_missing, is_number
 from sb3_vac.tables.margins import drop_margins
 

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_vac.inputs.checks import check_choice, import_extra
-from sb3_vac.inputs.npz import DEFAULT_MAX_BYTES
+from sb3_vac.inputs.limits import DEFAULT_MAX_BYTES
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.inputs.spaces.actions import flat_actions
 from sb3_vac.offline.data.fields import NAMES, ReadRequest, Unchecked, usual_names

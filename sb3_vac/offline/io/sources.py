@@ -16,9 +16,10 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
+from sb3_vac.inputs import limits
 from sb3_vac.inputs.arrays import ROUNDING, refuse_rows
 from sb3_vac.inputs.checks import import_extra
-from sb3_vac.inputs.npz import read_npz
+from sb3_vac.inputs.limits import read_npz
 from sb3_vac.inputs.spaces import flatten_space
 from sb3_vac.inputs.spaces.actions import flat_actions
 from sb3_vac.offline.data.fields import FALLBACKS, NAMES, Columns, Unchecked
@@ -26,7 +27,7 @@ from sb3_vac.offline.data.transitions import Source
 from sb3_vac.replay.buffer import BFFReplayBuffer
 from sb3_vac.replay.lookahead import UNUSABLE
 from sb3_vac.replay.storage import endings_at, next_observations_at, slots_in_order, take
-from sb3_vac.tables import limits, plain
+from sb3_vac.tables import plain
 
 if TYPE_CHECKING:
     from minari import MinariDataset

@@ -31,11 +31,18 @@ def drop_spurious_rows(draft: Draft, found: Unchecked) -> Draft:
         ids = rows["episode_id"][index]
         closed = closed | np.append(ids[1:] != ids[:-1], True)
     spurious, notes = _padding(rows, index, ended, closed)
-    if not spurious.any() and (spurious := _autoreset_rows(rows, index, ended)).any():
-        notes.append(
-            f"{spurious.sum():,} rows come just after an episode's end and only reset the env, as "
-            "Gymnasium's vector envs do (autoreset). They are no decisions, and were left out."
-        )
+    if not spurious.any() and (suspects := _autoreset_rows(rows, index, ended)).any():
+        if _start_anew(rows, index, suspects, ended):
+            spurious = suspects
+            notes.append(
+                f"{spurious.sum():,} rows come just after an episode's end and only reset the env, as "
+                "Gymnasium's vector envs do (autoreset). They are no decisions, and were left out."
+            )
+        elif "next_observations" in rows:
+            draft = draft.noting(
+                f"{suspects.sum():,} unpaid rows start from the state in which an episode ended. They count "
+                "as decisions. If a vector env's autoreset wrote them, remove them."
+            )
     for note in notes:
         warnings.warn(note, stacklevel=4)
     if spurious.any():
@@ -126,7 +133,7 @@ def _zero_rows(rows: Columns, index: np.ndarray, ended: np.ndarray) -> np.ndarra
 
 
 def _autoreset_rows(rows: Columns, index: np.ndarray, ended: np.ndarray) -> np.ndarray:
-    """The step after an end, with which Gymnasium's vector envs go from the last state to a first one."""
+    """Rows that may be the step with which Gymnasium's vector envs go from the last state to a first one."""
     resets, ends = np.zeros(len(index), bool), np.flatnonzero(ended)
     idle = (rows["rewards"][index] == 0) & ~ended
     following = rows.get("next_observations")
@@ -145,10 +152,8 @@ def _autoreset_rows(rows: Columns, index: np.ndarray, ended: np.ndarray) -> np.n
         if fits(inside[:20], envs).mean() < _NEARLY_ALL or (fit := fits(inside, envs)).mean() < _NEARLY_ALL:
             continue
         resets[inside[fit] + envs] = True
-        if _start_anew(rows, index, resets, ended):
-            return resets
         break
-    return np.zeros(len(index), bool)
+    return resets
 
 
 def _start_anew(rows: Columns, index: np.ndarray, resets: np.ndarray, ended: np.ndarray) -> bool:
@@ -178,10 +183,6 @@ def _start_anew(rows: Columns, index: np.ndarray, resets: np.ndarray, ended: np.
     elsewhere = ~resets & np.isin(twins, twins[resets])
     idle_share = ((rows["rewards"][index] == 0) & ~ended)[elsewhere].mean() if elsewhere.sum() >= 20 else 1.0
     if has_next and idle_share < 0.5 and np.isin(twins[resets], twins[elsewhere]).sum() >= 20:
-        return True
-    # Nothing else is ever done in a terminal state.
-    acted_in, left = ({row.tobytes() for row in side} for side in (np.vstack([first[0], usual[0]]), before))
-    if has_next and not starts_there and len(left) <= len(suspects) / 10 and not left & acted_in:
         return True
     sizes = [_step_sizes(b - a, usual[1] - usual[0]) for a, b in ((before, after), usual, first)]
     return len(suspects) >= 5 and bool(

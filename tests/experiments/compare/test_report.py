@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from sb3_vac.experiments.compare.privacy import without_folders
+from sb3_vac.experiments.compare.records import without_folders
 from sb3_vac.experiments.compare.report import caveats, write_report
 from sb3_vac.experiments.compare.sheets import as_text, summary_table
 from tests.experiments.compare.support import make_result, planned

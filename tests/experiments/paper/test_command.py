@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from sb3_vac import cli
-from sb3_vac.experiments.paper import folder, page, running
+from sb3_vac.experiments.paper import folder, page
 from sb3_vac.experiments.paper.figures import FIGURES
 
 
@@ -20,7 +20,7 @@ def reproduce(tmp_path, monkeypatch):
         number: replace(figure, setups={name: replace(s, steps=5) for name, s in figure.setups.items()})
         for number, figure in FIGURES.items()
     }
-    monkeypatch.setattr(running, "FIGURES", short)
+    monkeypatch.setattr(folder, "FIGURES", short)
     monkeypatch.setattr(folder, "draw", lambda *_: b"")
     return lambda flags: cli.main(["reproduce", "--out", str(tmp_path), *flags.split()])
 

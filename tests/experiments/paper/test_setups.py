@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sb3_vac.experiments.paper.figures import FIGURES
-from sb3_vac.experiments.paper.running import simulate
+from sb3_vac.experiments.paper.folder import simulate
 from sb3_vac.experiments.paper.setups import PaperTask, distance, load
 
 
