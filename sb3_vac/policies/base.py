@@ -1,6 +1,5 @@
 """What the network and table policies have in common."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Collection
 from typing import Any
@@ -397,7 +396,7 @@ class VACPolicy(BasePolicy):
         observation = (
             map_observations(np.asarray, observation) if not isinstance(observation, tuple) else None
         )
-        batch, vectorized = self.memory.encoder.as_batch(observation, math.inf)
+        batch, vectorized = self.memory.encoder.as_batch(observation)
         if batch is None:
             raise ValueError(
                 f"The observation is neither one of {self._env_space} nor a batch of them. If it is the "

@@ -10,12 +10,11 @@ from torch import nn
 from torch.nn import functional as F
 
 from sb3_vac.inputs.spaces import Categories, Observations, parts_of
-from sb3_vac.policies.normalization import Normalizer
+from sb3_vac.policies.normalization import JoinedScalers, Normalizer
 
 ONE_HOT = (spaces.Discrete, spaces.MultiDiscrete)
 # From this many one-hot columns on, the torch path looks weights up and builds no one-hot rows.
 LOOKUP_WIDTH = 1024
-_SMALL_BATCH = 256  # beyond it torch is as fast, and follows torch.set_num_threads
 
 
 class Encoder:
@@ -36,21 +35,25 @@ class Encoder:
         one_hot = all(isinstance(part, ONE_HOT) for part in parts_of(space).values())
         self.one_hot = one_hot
         self._categories = Categories(space) if one_hot else None
+        self._joined = JoinedScalers.of([scalers.get(key) for key in parts_of(space)])
         self._shapes = {key: part.shape or () for key, part in parts_of(space).items()}
 
-    def as_batch(self, observation: object, most: float = _SMALL_BATCH) -> tuple[Any, bool]:
-        """One observation or up to `most` as a batch, and whether it was one. None for anything else."""
+    def as_batch(self, observation: object) -> tuple[Any, bool]:
+        """One observation or several as a batch, and whether it was one. None for anything else."""
         if None in self._shapes:
-            return _as_batch(observation, self._shapes[None], most)
+            return _as_batch(observation, self._shapes[None])
         if not isinstance(observation, dict) or observation.keys() != self._shapes.keys():
             return None, False
-        parts = {key: _as_batch(observation[key], shape, most) for key, shape in self._shapes.items()}
+        parts = {key: _as_batch(observation[key], shape) for key, shape in self._shapes.items()}
         forms = {(-1 if rows is None else len(rows), vectorized) for rows, vectorized in parts.values()}
         count, vectorized = forms.pop()
         return (None if forms or count < 0 else {key: rows for key, (rows, _) in parts.items()}), vectorized
 
     def encode(self, observations: Any, origin: np.ndarray | None = None) -> np.ndarray:
         """:param origin: subtracted from the rows before they are rounded to float32"""
+        if origin is None and self._joined is not None and self._joined.follow():
+            flat = [observations[key].reshape(-1, width) for key, width, *_ in self._parts]
+            return self._joined.transform(np.concatenate(flat, axis=1)).astype(np.float32, copy=False)
         encoded = []
         for key, width, categories, scaler, is_image in self._parts:
             part = observations if key is None else observations[key]
@@ -74,7 +77,7 @@ class Encoder:
         return None if self._categories is None else self._categories.columns(observations)
 
 
-def _as_batch(observation: object, shape: tuple[int, ...], most: float) -> tuple[np.ndarray | None, bool]:
+def _as_batch(observation: object, shape: tuple[int, ...]) -> tuple[np.ndarray | None, bool]:
     if not isinstance(observation, (np.ndarray, np.generic, int)):
         return None, False
     rows = np.asarray(observation)
@@ -82,7 +85,7 @@ def _as_batch(observation: object, shape: tuple[int, ...], most: float) -> tuple
         return None, False
     if rows.shape == shape:
         return rows[None], False
-    return (rows if rows.shape[1:] == shape and 0 < len(rows) <= most else None), True
+    return (rows if rows.shape[1:] == shape and len(rows) else None), True
 
 
 class Lookup(nn.Module):

@@ -17,6 +17,7 @@ from sb3_vac.kernels.plans import Plan
 from sb3_vac.policies.layers import Combinations, LinearWithConstant
 
 Actor = Callable[[Observations], np.ndarray]  # from a batch of observations to the actor's outputs
+_BLOCK = 1024  # rows at a time, so that the activations stay in the cache
 _ZERO = np.zeros((), np.float32)
 _ACTIVATIONS: dict[type, Callable[..., Any]] = {
     nn.ReLU: lambda rows: np.maximum(rows, _ZERO, out=rows),
@@ -73,6 +74,8 @@ class NumpyMlp:
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """`rows` are float32 features, or the int64 positions of the ones in one-hot features."""
+        if len(rows) > _BLOCK:
+            return np.concatenate([self(rows[i : i + _BLOCK]) for i in range(0, len(rows), _BLOCK)])
         for step in self._steps:
             rows = step(rows)
         return rows

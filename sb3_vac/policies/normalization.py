@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import astuple, dataclass
+from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from sb3_vac.inputs.spaces import Observations
 from sb3_vac.kernels.jit import kernel
 
 LIMIT = 10.0  # normalised values are clipped to ± this
+_LOW, _HIGH = np.array(-LIMIT, np.float32), np.array(LIMIT, np.float32)
 _USUAL_SHARE = 0.97  # of a component's changes; the rest may be a sensor's error codes
 _FIRST_ROWS = 32  # fewer cannot tell an outlier
 _MINIBATCH = 64  # fewer rows are left to NumPy, so that a single `predict` compiles nothing
@@ -93,7 +95,6 @@ class Scaler(nn.Module):
         spread = np.maximum(self._spread(), np.maximum(self._resolution * np.abs(mean), 1e-30))
         self._shift = mean.astype(self._dtype)[None]
         self._scale = ((hits < count) / spread).astype(self._dtype)[None]
-        self._low, self._high = np.array(-LIMIT, self._dtype), np.array(LIMIT, self._dtype)
         device = self.shift.device
         dtype = th.float32 if device.type == "mps" else None  # which has no float64
         self.shift = th.as_tensor(self._shift.reshape(self._shape), dtype=dtype, device=device)
@@ -106,15 +107,7 @@ class Scaler(nn.Module):
 
     def transform(self, rows: np.ndarray) -> np.ndarray:
         """`forward` for an (N, size) array."""
-        if not self.fitted:
-            return rows
-        if len(rows) >= _MINIBATCH and rows.dtype == self._dtype and rows.shape[1] == self._shift.size:
-            scaled = np.empty(rows.shape, np.float32)
-            _scale_rows(rows, self._scale, self._shift, LIMIT, scaled)
-            return scaled
-        rows = rows - self._shift
-        rows *= self._scale
-        return np.maximum(np.minimum(rows, self._high, out=rows), self._low, out=rows)
+        return _scaled(rows, self._shift, self._scale) if self.fitted else rows
 
     def get_extra_state(self) -> th.Tensor:
         return th.tensor(self._moments)
@@ -127,6 +120,31 @@ class Scaler(nn.Module):
         super()._apply(*args, **kwargs)
         self._publish()  # `.float()` must not round the shift
         return self
+
+
+class JoinedScalers:
+    """The scalers of all the parts of a Dict as one, so that a row costs the same however it is divided."""
+
+    def __init__(self, scalers: list[Scaler]) -> None:
+        self._scalers, self._shifts = scalers, list[np.ndarray]()
+
+    @classmethod
+    def of(cls, scalers: list[Scaler | None]) -> "JoinedScalers | None":
+        """None unless there are several parts, and all are scaled in one precision."""
+        present = [each for each in scalers if each is not None]
+        is_alike = len(present) == len(scalers) > 1 and len({each._dtype for each in present}) == 1
+        return cls(present) if is_alike else None
+
+    def follow(self) -> bool:
+        """Take up the scalers' latest moments. Returns whether all of them are fitted."""
+        shifts = [each._shift for each in self._scalers]  # a change makes new arrays
+        if not self._shifts or any(map(is_not, shifts, self._shifts)):
+            self._shift, self._scale = np.hstack(shifts), np.hstack([each._scale for each in self._scalers])
+            self._fitted, self._shifts = all(each.fitted for each in self._scalers), shifts
+        return self._fitted
+
+    def transform(self, rows: np.ndarray) -> np.ndarray:
+        return _scaled(rows, self._shift, self._scale)
 
 
 class Normalizer(nn.Module):
@@ -225,6 +243,16 @@ class RewardScales:
 
     def load(self, state: list[float]) -> None:
         vars(self).update(vars(RewardScales(*state)))
+
+
+def _scaled(rows: np.ndarray, shift: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    if len(rows) >= _MINIBATCH and rows.dtype == shift.dtype and rows.shape[1] == shift.size:
+        scaled = np.empty(rows.shape, np.float32)
+        _scale_rows(rows, scale, shift, LIMIT, scaled)
+        return scaled
+    rows = rows - shift
+    rows *= scale
+    return np.maximum(np.minimum(rows, _HIGH, out=rows), _LOW, out=rows)
 
 
 @kernel

@@ -13,6 +13,8 @@ from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 
 from sb3_vac import VAC
 from sb3_vac.offline.io.reading import read_log
+from sb3_vac.replay.buffer import BFFReplayBuffer
+from sb3_vac.replay.storage import StepInfos
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

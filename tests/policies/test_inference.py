@@ -128,3 +128,19 @@ def test_a_trace_and_an_export_read_their_observations_at_any_batch_size(policy_
     exported = th.export.export(module, (inputs[:2],), dynamic_shapes=({0: th.export.Dim("n")},))
     for recorded in (th.jit.trace(module, inputs[:1]), exported.module()):
         assert recorded(inputs).ravel().tolist() == actions
+
+
+def test_a_large_batch_gets_the_actions_of_its_rows():
+    policy, observations = prepared(MlpPolicy, VECTOR, TORQUES, net_arch=[5])
+    assert_acts_as_torch(policy, np.tile(observations, (70, 1)))
+
+
+@pytest.mark.parametrize("rows", [1, 90])
+def test_the_boxes_of_a_dict_are_scaled_together_as_each_is_alone(rows):
+    space = spaces.Dict(a=VECTOR, b=spaces.Box(-50, 90, (2, 2)), c=spaces.Box(0, 9, (1,), np.uint8))
+    policy, observations = prepared(MultiInputPolicy, space, TORQUES, net_arch=[5])
+    batch = map_observations(lambda part: np.resize(part, (rows, *part.shape[1:])), observations)
+    for _ in range(2):
+        expected = policy.critic_features(policy.obs_to_tensor(batch)[0])
+        np.testing.assert_allclose(policy.encode(batch), expected, atol=1e-5)
+        policy.normalizer.update(map_observations(lambda part: part // 2, observations))
