@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from sb3_vac.replay import BFFReplayBuffer
     from sb3_vac.vac import VAC
 
-__version__ = "0.5.0"
+__version__ = "0.5.1"
 __all__ = ["NPG", "VAC", "BFFReplayBuffer", "DiscreteSAC", "evaluate_policy"]
 
 # Resolved on first use, so that `sb3_vac.finite` and the command line start without torch.

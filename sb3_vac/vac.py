@@ -226,7 +226,7 @@ class VAC(OfflineAlgorithm):
     def _check_settings(self) -> None:
         super()._check_settings()
         if self.actor_update != "auto" and isinstance(self.flat_action_space, MixedSpace):
-            raise ValueError("Choices and amounts each have their own actor update. Use actor_update='auto'.")
+            raise ValueError("Each part of a mixed action has its own actor update. Use actor_update='auto'.")
         if self.actor_update == "natural" and not can_be_natural(self.settings):
             raise ValueError(
                 "actor_update='natural' needs discrete actions and formulation='q'. Use 'gradient' or 'auto'."
@@ -367,7 +367,7 @@ class VAC(OfflineAlgorithm):
             fallbacks += batches.fallback_share * len(batches.rewards)
 
         total, residual, negative_share, entropy, value = (stats / gradient_steps).tolist()
-        tuned = getattr(policy.actions, "amounts", policy.actions).space
+        tuned = getattr(policy.actions, "continuous", policy.actions).space
         # An actor that is held back cannot answer λ, which would then grow without end.
         steps = gradient_steps * (1.0 if self._fine_tuning is None else self._fine_tuning.pace)
         self._log_ent_gain = tuned_log_gain(

@@ -39,8 +39,8 @@ def run(entry: Entry, seed: int, overrides: Mapping[str, Any]) -> dict[str, floa
 
 
 def table(study: Study, records: list[dict[str, Any]]) -> list[str]:
-    """Markdown rows: task, steps, variant, the median return, each seed's, and the median CPU seconds."""
-    rows = []
+    """The lines of a Markdown table."""
+    rows = ["| Task | Variant | Steps | Median return | Each seed | CPU seconds |", "| --- " * 6 + "|"]
     for task, variants in study.items():
         for variant, entry in variants.items():
             if runs := [each for each in records if (each["task"], each["variant"]) == (task, variant)]:

@@ -69,9 +69,9 @@ def learning(model: BaseAlgorithm, steps: int) -> Timer:
 
 
 def _discrete(
-    rival: str, width: int, steps: int, backend: str = "auto", **shared: Any
+    rival: str, width: int, steps: int, backend: str = "auto", delay: int = 1, **shared: Any
 ) -> tuple[Timer, Timer]:
-    ours = make_model(VAC, "CartPole-v1", width, backend=backend, **shared)
+    ours = make_model(VAC, "CartPole-v1", width, backend=backend, policy_delay=delay, **shared)
     return learning(ours, steps), learning(make_model(rival, "CartPole-v1", width, **shared), steps)
 
 
@@ -257,6 +257,11 @@ for _width, _steps in ((64, 800), (256, 200)):
         f"sbx-dqn{_width}": Case(
             f"SBX's DQN, {_layers}", partial(_discrete, "sbx.DQN", _width, _steps), needs=("sbx",)
         ),
+        f"sbx-dqn{_width}-delayed": Case(
+            f"SBX's DQN, {_layers}, with VAC's `policy_delay=2`",
+            partial(_discrete, "sbx.DQN", _width, _steps, delay=2),
+            needs=("sbx",),
+        ),
         f"sbx-sac{_width}": Case(f"SBX's SAC on HalfCheetah, {_layers}", _robot, needs=("sbx", "mujoco")),
         f"rltools{_width}": Case(
             f"RLtools' SAC on Pendulum, {_layers}, an update every step",
@@ -290,13 +295,12 @@ for _width, _steps in ((64, 800), (256, 200)):
             f"SB3's SAC on Pendulum, {_layers}", partial(_continuous, _SB3_SAC, "Pendulum-v1", _width, 120)
         ),
     }
-for _name, _title, _env in (
-    ("rltools-return", "RLtools' SAC", PENDULUM),
-    ("sbx-return", "SBX's SAC", PENDULUM),
-    ("sbx-return-lander", "SBX's DQN", "LunarLander-v3"),
-    ("sbx-return-hopper", "SBX's SAC", "Hopper-v5"),
+for _name, _rival, _title, _env in (
+    ("rltools-return", "RLtools", "RLtools' SAC", PENDULUM),
+    ("sbx-return", "SBX", "SBX's SAC", PENDULUM),
+    ("sbx-return-lander", "SBX", "SBX's DQN", "LunarLander-v3"),
+    ("sbx-return-hopper", "SBX", "SBX's SAC", "Hopper-v5"),
 ):
-    _rival = _title.partition("'")[0]
     CASES[_name] = Case(
         f"{_title}, to a return of {GOALS[_env].mean_return} on {_env.partition('-')[0]}",
         partial(_to_good_return, _rival, _env),

@@ -60,8 +60,8 @@ def _parts(count: int) -> Pair:
 
 
 def _mixed(choices: int) -> Pair:
-    amounts = spaces.Box(-1, 1, (2,))
-    return _beside_plain(Noise(8, spaces.Dict(a=spaces.Discrete(choices), b=amounts)), Noise(8, amounts))
+    box = spaces.Box(-1, 1, (2,))
+    return _beside_plain(Noise(8, spaces.Dict(a=spaces.Discrete(choices), b=box)), Noise(8, box))
 
 
 def _hindsight(bits: int) -> Pair:

@@ -55,8 +55,8 @@ class AutogradSAC:
                     (policy.twin, policy.twin_target),
                 ):
                     polyak_update(source.parameters(), target.parameters(), c.tau)
-                    for own, copy in zip(source.buffers(), target.buffers(), strict=True):
-                        copy.copy_(own)  # such as BatchNorm's statistics
+                    for online, copy in zip(source.buffers(), target.buffers(), strict=True):
+                        copy.copy_(online)  # such as BatchNorm's statistics
 
     def _tensor(self, array: Any) -> th.Tensor:
         return to_tensor(array, self._device)

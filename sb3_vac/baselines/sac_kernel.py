@@ -92,7 +92,7 @@ class CompiledSAC:
     def _make_plan(self, states: np.ndarray, size: int) -> list[Call]:
         inputs, self._states = make_inputs(states, 2 * size)
         actor, *critics = (MlpPlanner(network.layers, network.state, inputs) for network in self._networks)
-        own, following, in_order = slice(0, size), slice(size, 2 * size), np.arange(2 * size)
+        current, following, in_order = slice(0, size), slice(size, 2 * size), np.arange(2 * size)
         shape, offsets = actor.outputs.shape, self._actions.offsets
         self._columns, self._masks = np.zeros(size, np.int64), np.ones(shape, np.uint8)
         self._rewards, self._discounts = np.zeros((2, size))
@@ -100,7 +100,7 @@ class CompiledSAC:
         q, policy, results = np.zeros(shape, np.float32), np.zeros((2, *shape)), np.zeros((2, 2 * size))
 
         plan = actor.forward(slice(0, 2 * size))
-        for rows, (first, second) in ((own, critics[:2]), (following, critics[2:])):
+        for rows, (first, second) in ((current, critics[:2]), (following, critics[2:])):
             plan += first.forward(rows) + second.forward(rows)
             plan.append(_minimum(first.outputs[rows], second.outputs[rows], q[rows], q[rows].size))
         plan.append(
@@ -115,7 +115,7 @@ class CompiledSAC:
         data = self._columns, self._rewards, self._discounts
         plan.append(_critic_gradients(*heads, *data, *results, size, shape[1], self._means))
         for network in (actor, *critics[:2]):
-            plan += network.backward(own) + network.gradients(size)
+            plan += network.backward(current) + network.gradients(size)
         pairs = zip(self._networks[3:], self._networks[1:3], strict=True)
         self._following = Plan(
             [_follow(target.state, source.state, source.size, self._tau) for target, source in pairs]

@@ -305,8 +305,8 @@ class ActorCriticAlgorithm(Configurable):
         if not self._offline:  # whoever has filled the buffer, the schedules count its steps
             self._clock.count_in(self._stored_rows(), self.settings["decay_steps"])
         rate = actor_rate = scheduled("learning_rate", self.lr_schedule, self._progress_for(self.lr_schedule))
-        if (own := self.actor_learning_rate) is not None:
-            actor_rate = scheduled("actor_learning_rate", own, self._progress_for(own))
+        if (given := self.actor_learning_rate) is not None:
+            actor_rate = scheduled("actor_learning_rate", given, self._progress_for(given))
         elif self._fine_tuning is not None and not self._offline:
             actor_rate *= self._fine_tuning.follow(
                 self.policy, self._buffer, env, self._clock.steps, self.ep_info_buffer

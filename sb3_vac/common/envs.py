@@ -222,19 +222,19 @@ def same_but_for_bounds(first: spaces.Space, second: spaces.Space) -> bool:
     }
 
 
-def with_bounds_of(own: spaces.Space, other: spaces.Space) -> spaces.Space:
+def with_bounds_of(space: spaces.Space, other: spaces.Space) -> spaces.Space:
     """`other`, with a Dict's parts in the order that the first layer has them."""
-    if not isinstance(own, spaces.Dict):
+    if not isinstance(space, spaces.Dict):
         return other
     ordered = copy(other)
-    ordered.spaces = {key: other[key] for key in own.spaces}  # type: ignore[attr-defined,index]
+    ordered.spaces = {key: other[key] for key in space.spaces}  # type: ignore[attr-defined,index]
     return ordered
 
 
 def lies_within(inner: spaces.Space, outer: spaces.Space) -> bool:
     if isinstance(inner, CONTAINERS) and type(inner) is type(outer):
-        own, other = dict(walk(inner)), dict(walk(outer))
-        return own.keys() == other.keys() and all(lies_within(own[path], other[path]) for path in own)
+        parts, other = dict(walk(inner)), dict(walk(outer))
+        return parts.keys() == other.keys() and all(lies_within(parts[path], other[path]) for path in parts)
     if not (isinstance(inner, spaces.Box) and isinstance(outer, spaces.Box) and inner.shape == outer.shape):
         return inner == outer
     return bool((inner.low >= outer.low).all() and (inner.high <= outer.high).all())

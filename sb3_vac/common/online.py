@@ -72,23 +72,23 @@ class OnlineAlgorithm(PersistentAlgorithm):
         """
         env = self._wrap_env(env, self.verbose)
         loose = self._spaces_are_loose or (self.env is None and self._last_episode_starts is None)
-        own = self.observation_space, self.action_space
-        if own[1] == env.action_space:
-            check_same_order(own[1], env)
+        before = self.observation_space, self.action_space
+        if before[1] == env.action_space:
+            check_same_order(before[1], env)
         if (
             loose
-            and same_but_for_bounds(own[0], env.observation_space)
-            and lies_within(own[1], env.action_space)
+            and same_but_for_bounds(before[0], env.observation_space)
+            and lies_within(before[1], env.action_space)
         ):
             self.observation_space, self.action_space = env.observation_space, env.action_space
         try:
             super().set_env(env, force_reset)
         finally:
-            self.observation_space, self.action_space = own
+            self.observation_space, self.action_space = before
         self._spaces_are_loose = loose
         self._collector = Collector(env, self.policy, self._rng)
-        if own[0] != env.observation_space:
-            self.observation_space = with_bounds_of(own[0], env.observation_space)
+        if before[0] != env.observation_space:
+            self.observation_space = with_bounds_of(before[0], env.observation_space)
             if not self.history:
                 self.policy.observation_space = self.observation_space
             if self._buffer is not None:

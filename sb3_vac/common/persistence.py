@@ -95,9 +95,9 @@ class PersistentAlgorithm(ActorCriticAlgorithm):
         path = file_of_kind(path, "zip")
         check_saved_by(cls._algorithm, saved := saved_attributes(path))
         for name, absent in (("history", 0), ("formulation", "q")):
-            if saved and name in kwargs and kwargs[name] != (own := saved.get(name, absent)):
+            if saved and name in kwargs and kwargs[name] != (stored := saved.get(name, absent)):
                 raise ValueError(
-                    f"{name} shapes the policy, and this one was saved with {own!r}. Leave it out."
+                    f"{name} shapes the policy, and this one was saved with {stored!r}. Leave it out."
                 )
         if saved.get("backend") == "compiled" and any(
             name.endswith("running_mean") for name in read_parameters(path)[0]["policy"]

@@ -71,7 +71,7 @@ def solve_exact(
         if converged or iteration == max_iter:
             break
         _LOG.info("exact solver, iteration %d: values within %.3g", iteration, gamma * residual / (1 - gamma))
-        # Ever more rarely, so that plain policy iteration has the last word.
+        # Ever more rarely, so that the last steps are plain policy iteration.
         if not ent_coef and iteration > _PATIENCE and (iteration - _PATIENCE).bit_count() == 1:
             _break_ties_toward_gains(mdp, policy, q, values, change)
         moved = 1.0 if previous is None else _distance(policy, previous)

@@ -120,9 +120,9 @@ class OfflineAlgorithm(ServingAlgorithm):
 
     def _keep_buffer(self, buffer: BFFReplayBuffer) -> None:
         """Make `buffer` the replay buffer of a later `learn()`, if the model's own is empty."""
-        own, recipe = getattr(self, "replay_buffer", None), self.buffer_recipe()
-        if recipe.is_bff and own is not None and own.size() == 0:
-            if buffer.buffer_size > own.buffer_size:
+        existing, recipe = getattr(self, "replay_buffer", None), self.buffer_recipe()
+        if recipe.is_bff and existing is not None and existing.size() == 0:
+            if buffer.buffer_size > existing.buffer_size:
                 warnings.warn(
                     f"The log is larger than buffer_size={self.buffer_size:,}, so the buffer grew to fit it.",
                     stacklevel=3,

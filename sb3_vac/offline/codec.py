@@ -84,9 +84,11 @@ class TableCodec:
         observations = cases.encode_observations(table, variables, self._observation_space, columns)
         if (normalizer := self._model.vec_normalize()) is not None:
             observations = normalizer.normalize_obs(observations)
-        own = cases.find_masks(table, self._schema, self._action_space, mask_columns)
-        if own is not None:
-            masks = own if masks is None else own & self._policy.actions.check_masks(masks, len(table))
+        in_table = cases.find_masks(table, self._schema, self._action_space, mask_columns)
+        if in_table is not None:
+            masks = (
+                in_table if masks is None else in_table & self._policy.actions.check_masks(masks, len(table))
+            )
         elif masks is None and mask_columns is None and self._model.learned_with_masks:
             raise ValueError(NO_MASKS)
         return Query(observations, masks)

@@ -1,7 +1,7 @@
 """Action heads: all that depends on the kind of action, behind one interface.
 
 An action has three forms. The env's is a member of the action space, or for a Dict or Tuple of its flat form.
-A *choice* is a row of numbers that the networks work with: columns of the actor's outputs, or amounts in
+A *choice* is a row of numbers that the networks work with: columns of the actor's outputs, or numbers in
 [-1, 1]. A buffer *stores* what SB3's would.
 """
 

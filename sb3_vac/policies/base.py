@@ -309,9 +309,9 @@ class VACPolicy(BasePolicy):
     def acts_by_its_actor(self) -> bool:
         """Whether no override or hook of the user's has a say in the actions."""
         modules = self._acting_modules()
-        own = all(getattr(getattr(self, name), "__module__", "").startswith(_HOMES) for name in _ACTING)
+        is_stock = all(getattr(getattr(self, name), "__module__", "").startswith(_HOMES) for name in _ACTING)
         hooked = Snapshot(modules, [self, self.critic]).hooked
-        return own and not hooked and not any("forward" in vars(module) for module in modules)
+        return is_stock and not hooked and not any("forward" in vars(module) for module in modules)
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_shortcut": None}  # a copy's views would show the original's weights

@@ -67,7 +67,7 @@ class _Head:
     values: list[float] = field(default_factory=list)  # of each choice
     labels: list[float] = field(default_factory=list)  # to answer with instead
     combinations: int = 0  # if the actor has an output for each
-    amounts: list[int] = field(default_factory=list)  # the places of the continuous entries
+    continuous: list[int] = field(default_factory=list)  # the places of the continuous entries
     lows: list[float] = field(default_factory=list)
     highs: list[float] = field(default_factory=list)
 
@@ -191,7 +191,7 @@ def _head(policy: VACPolicy) -> _Head:
         low, high = (bound.ravel().astype(float) for bound in (actions.space.low, actions.space.high))
         choices = actions.choices if isinstance(actions, MixedActions) else None
         is_choice = np.zeros(len(low), bool) if choices is None else actions.space.is_choice
-    head = _Head((low + high) / 2, (high - low) / 2, amounts=np.flatnonzero(~is_choice).tolist())
+    head = _Head((low + high) / 2, (high - low) / 2, continuous=np.flatnonzero(~is_choice).tolist())
     head.lows, head.highs = low[~is_choice].tolist(), high[~is_choice].tolist()
     if choices is not None:
         head.sizes, head.places = choices.sizes.tolist(), np.flatnonzero(is_choice).tolist()

@@ -1,4 +1,4 @@
-"""The heads that are built from others: of interacting dimensions, and of choices beside amounts."""
+"""The heads that are built from others: of interacting dimensions, and of discrete beside continuous ones."""
 
 import math
 from collections.abc import Callable
@@ -82,22 +82,22 @@ class JointActions(CategoricalActions):
 
 
 class MixedActions(ActionHead):
-    """Softmaxes over the choices, and a Gaussian over the amounts that depends on what was chosen.
+    """Softmaxes over the choices, and a Gaussian over the continuous part, given what was chosen.
 
     The actor gives the logits, then for each of their columns what it adds to the Gaussian's outputs. A
-    choice of this head is what the critic takes: the columns one-hot, then the amounts in [-1, 1].
+    choice of this head is what the critic takes: the columns one-hot, then the rest in [-1, 1].
     """
 
     discrete, critic_outputs = False, 1
 
     def __init__(self, space: MixedSpace, log_std_init: float | None = None) -> None:
         self.space, self._box = space, GaussianActions(space)
-        self.choices, self.amounts = (
+        self.choices, self.continuous = (
             CategoricalActions(space.choices),
-            GaussianActions(space.amounts, log_std_init),
+            GaussianActions(space.continuous, log_std_init),
         )
         self.mask_width = count = self.choices.width
-        self.width, self.dimensions = count * (1 + self.amounts.width), self.amounts.dimensions
+        self.width, self.dimensions = count * (1 + self.continuous.width), self.continuous.dimensions
         self.critic_inputs = self.noise_width = count + self.dimensions
         self._dimension = dimension = np.repeat(np.arange(len(self.choices.sizes)), self.choices.sizes)
         self._values = np.arange(count) + (self.choices.starts - self.choices.offsets[:-1])[dimension]
@@ -119,7 +119,7 @@ class MixedActions(ActionHead):
     def split(self, outputs: Array) -> tuple[Array, Array]:
         """The logits, and the (N, columns, outputs) terms of the Gaussian."""
         count = self.mask_width
-        return outputs[:, :count], outputs[:, count:].reshape(-1, count, self.amounts.width)
+        return outputs[:, :count], outputs[:, count:].reshape(-1, count, self.continuous.width)
 
     def candidates(self, scores: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         """(N, columns, columns): for each column, one-hot, it and the best scores of the other dimensions."""
@@ -135,26 +135,26 @@ class MixedActions(ActionHead):
         return np.hstack([self.choices.from_normal(normal[:, :count]), normal[:, count:]])
 
     def update_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """What is added to the logits for `candidates`, then the noise of each candidate's amounts."""
-        amounts = self.amounts.update_noise(count * self.mask_width, rng).reshape(count, -1)
-        return np.hstack([rng.gumbel(size=(count, self.mask_width)), amounts], dtype=np.float32)
+        """What is added to the logits for `candidates`, then each candidate's Gaussian noise."""
+        continuous = self.continuous.update_noise(count * self.mask_width, rng).reshape(count, -1)
+        return np.hstack([rng.gumbel(size=(count, self.mask_width)), continuous], dtype=np.float32)
 
     def select(self, outputs: np.ndarray, noise: np.ndarray | None, masks: np.ndarray | None) -> np.ndarray:
         (logits, terms), count = self.split(outputs), self.mask_width
         first, second = (None, None) if noise is None else (noise[:, :count], noise[:, count:])
         chosen = self._one_hot(self.choices.select(logits, first, masks))
-        return np.hstack([chosen, self.amounts.squash((chosen[:, None] @ terms)[:, 0], second)])
+        return np.hstack([chosen, self.continuous.squash((chosen[:, None] @ terms)[:, 0], second)])
 
     def choose(self, outputs: th.Tensor, deterministic: bool, masks: th.Tensor | None = None) -> th.Tensor:
         logits, terms = self.split(outputs)
         values = self.choices.choose(logits, deterministic, masks)[:, constant(self._dimension, logits)]
         chosen = (values == constant(self._values, logits)).float()
-        amounts = self.amounts.choose((chosen[:, :, None] * terms).sum(dim=1), deterministic)
-        return self.to_stored(th.cat([chosen, amounts], dim=1))
+        continuous = self.continuous.choose((chosen[:, :, None] * terms).sum(dim=1), deterministic)
+        return self.to_stored(th.cat([chosen, continuous], dim=1))
 
     def uniform(self, count: int, rng: np.random.Generator, masks: np.ndarray | None) -> np.ndarray:
         chosen = self._one_hot(self.choices.uniform(count, rng, masks))
-        return np.hstack([chosen, self.amounts.uniform(count, rng, None)])
+        return np.hstack([chosen, self.continuous.uniform(count, rng, None)])
 
     def to_env(self, choices: np.ndarray) -> np.ndarray:
         actions = self._box.to_env(self.to_stored(choices))
@@ -178,7 +178,7 @@ class MixedActions(ActionHead):
         choices: th.Tensor | None,
         masks: th.Tensor | None = None,
     ) -> th.Tensor:
-        return self.amounts.q_values(critic, features, choices)
+        return self.continuous.q_values(critic, features, choices)
 
     def log_probs(self, outputs: th.Tensor, masks: th.Tensor | None = None) -> th.Tensor:
         """Of the choices."""

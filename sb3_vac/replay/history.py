@@ -93,14 +93,14 @@ def _record(
 ) -> None:
     for i in range(count):
         earlier = slots[i] - n_envs + capacity * (slots[i] < n_envs)
-        own, old = slots[i] * (1 + traces) * width, earlier * (1 + traces) * width
+        here, old = slots[i] * (1 + traces) * width, earlier * (1 + traces) * width
         for j in range(width):
-            step = steps[own + j] = new[i * width + j]
+            step = steps[here + j] = new[i * width + j]
             for t in range(1, 1 + traces):
                 trace = step if j >= action_width else np.float32(0)
                 if flags[earlier] & CONTINUES:
                     trace = steps[old + t * width + j]
-                steps[own + t * width + j] = step + decays[t - 1] * (trace - step)
+                steps[here + t * width + j] = step + decays[t - 1] * (trace - step)
 
 
 @Step

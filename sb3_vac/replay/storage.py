@@ -189,7 +189,9 @@ class Storage(ReplayBuffer):
         try:
             if isinstance(obs, dict):
                 by_key: Any = self.observations
-                parts = [(own, self.next_observations[k], obs[k], next_obs[k]) for k, own in by_key.items()]
+                parts = [
+                    (array, self.next_observations[k], obs[k], next_obs[k]) for k, array in by_key.items()
+                ]
             else:
                 parts = [(self.observations, self.next_observations, obs, next_obs)]
             for stored, stored_next, state, following in parts:

@@ -103,13 +103,13 @@ def _first(situation: Situation) -> dict[str, Any]:
     """Generation 1, which the baselines kept throughout."""
     if situation.kind == "table":
         column = _COMMON | _TABLE | {"tau": 1.0, "policy_defaults": {}}
-        own = {"learning_rate": LinearSchedule(0.5, 0.02, 1.0), "exploration_eps": 0.3}
-        own["ent_coef_factor"] = 0.002
+        changed = {"learning_rate": LinearSchedule(0.5, 0.02, 1.0), "exploration_eps": 0.3}
+        changed["ent_coef_factor"] = 0.002
     else:
         policy = _ARCH | {"normalize_observations": False}
         column = _COMMON | _NETWORK | {"tau": 0.02, "policy_defaults": policy}
-        own = {"exploration_eps": 0.1, "exploration_repeat": 4} if situation.kind == "network" else {}
-    return column | own if situation.algorithm == "VAC" else column
+        changed = {"exploration_eps": 0.1, "exploration_repeat": 4} if situation.kind == "network" else {}
+    return column | changed if situation.algorithm == "VAC" else column
 
 
 def _second(situation: Situation) -> dict[str, object]:

@@ -207,7 +207,7 @@ class Configurable(OffPolicyAlgorithm):
     def _situation(self, given: dict[str, Any]) -> defaults.Situation:
         own_buffer = issubclass(given["replay_buffer_class"] or BFFReplayBuffer, BFFReplayBuffer)
         actions = self.flat_action_space
-        spaces_ = self.observation_space, getattr(actions, "amounts", actions)
+        spaces_ = self.observation_space, getattr(actions, "continuous", actions)
         return defaults.Situation(self._algorithm, self._kind, *spaces_, self.n_envs, own_buffer, given)
 
     def choose_defaults(self, situation: defaults.Situation) -> dict[str, Any]:

@@ -113,7 +113,7 @@ class Situation:
     algorithm: str  # "VAC", "DiscreteSAC" or "NPG"
     kind: str  # "table", "network", or "box" for a network with Box actions
     observation_space: spaces.Space
-    action_space: spaces.Space  # flat; of choices and amounts together, the amounts
+    action_space: spaces.Space  # flat; of mixed actions, the continuous part
     n_envs: int
     own_buffer: bool  # a BFFReplayBuffer; `given["replay_buffer_class"]` tells which other
     given: Mapping[str, Any]  # every setting as it was passed, None included

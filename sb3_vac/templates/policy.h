@@ -47,10 +47,10 @@ static const {{ type }} {{ p }}_{{ name }}[{{ values | length }}] = {
 /* For each discrete dimension of the action: its number of choices and its place. Then each choice's value. */
 {{ array("long", "choices", head.sizes) }}{{ array("long", "choice_places", head.places) }}{{ array("float", "values", head["values"]) -}}
 {% endif %}
-{% if head.amounts %}
-{{ array("long", "amount_places", head.amounts) }}{{ array("float", "lows", head.lows) }}{{ array("float", "highs", head.highs) -}}
+{% if head.continuous %}
+{{ array("long", "continuous_places", head.continuous) }}{{ array("float", "lows", head.lows) }}{{ array("float", "highs", head.highs) -}}
 {% endif %}
-{% if head.amounts or memory %}
+{% if head.continuous or memory %}
 {{ array("float", "centers", head.centers) }}{{ array("float", "radii", head.radii) -}}
 {% endif %}
 {% if memory %}
@@ -158,12 +158,12 @@ static inline void {{ p }}_act(const float *obs, float *action{{ ", const unsign
 {% endif %}
     for (long d = 0; d < {{ head.sizes | length }}; d++) action[{{ p }}_choice_places[d]] = {{ p }}_values[chosen[d]];
 {% endif %}
-{% if head.amounts %}
-    for (long d = 0; d < {{ head.amounts | length }}; d++) {
-        const long at = {{ p }}_amount_places[d];
+{% if head.continuous %}
+    for (long d = 0; d < {{ head.continuous | length }}; d++) {
+        const long at = {{ p }}_continuous_places[d];
 {% if head.sizes %}
         float mean = 0.0f; /* each choice adds a term */
-        for (long k = 0; k < {{ head.sizes | length }}; k++) mean += out[{{ head.sizes | sum }} + chosen[k] * {{ 2 * (head.amounts | length) }} + d];
+        for (long k = 0; k < {{ head.sizes | length }}; k++) mean += out[{{ head.sizes | sum }} + chosen[k] * {{ 2 * (head.continuous | length) }} + d];
 {% else %}
         const float mean = out[d];
 {% endif %}

@@ -99,11 +99,11 @@ def _stack(each: list[th.Tensor]) -> th.Tensor:
     return each[0] if len(each) == 1 else th.stack(each)
 
 
-def count_visits(table: th.Tensor, rows: th.Tensor, amounts: th.Tensor | None = None) -> th.Tensor:
-    """An array like `table`, with the sums of the rows' `amounts`, or of ones."""
-    if amounts is None:
-        amounts = table.new_ones(len(rows), table.shape[1])
-    return th.zeros_like(table).index_add_(0, rows, amounts)
+def count_visits(table: th.Tensor, rows: th.Tensor, weights: th.Tensor | None = None) -> th.Tensor:
+    """An array like `table`, with the sums of the rows' `weights`, or of ones."""
+    if weights is None:
+        weights = table.new_ones(len(rows), table.shape[1])
+    return th.zeros_like(table).index_add_(0, rows, weights)
 
 
 class CategoricalOutputs(Outputs):
@@ -212,7 +212,7 @@ class MixedOutputs(GaussianOutputs):
         chosen = th.as_tensor(chosen, device=logits.device)
         chosen[:logged] = batch.actions[:logged, None, :width]
         noise = batch.noise[:, width:].reshape(-1, head.dimensions)
-        self._sampled, densities = head.amounts.sample((chosen @ terms).flatten(0, 1), noise)
+        self._sampled, densities = head.continuous.sample((chosen @ terms).flatten(0, 1), noise)
         tried = th.cat([chosen.flatten(0, 1), self._sampled], dim=1)[logged * width :]
         self._all_log_probs = head.choices.log_probs(logits, masks)
         self._log_probs, self._densities = self._all_log_probs[logged:], densities.view(-1, width)[logged:]

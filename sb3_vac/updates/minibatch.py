@@ -20,7 +20,7 @@ NOT_FINITE = (
 # With Box actions and conservatism=1, a squared distance of 1 from the logged action costs this many reward
 # scales. It has to outweigh the critic's errors, which are as large as returns and not as single rewards.
 PULL_TO_DATA = 500.0
-# Beside amounts, a nat of a logged choice's surprise counts as this much squared distance.
+# In mixed actions, a nat of a logged choice's surprise counts as this much squared distance.
 NAT_AS_DISTANCE = 0.02
 
 if TYPE_CHECKING:

@@ -96,7 +96,7 @@ def check_target_entropy(settings: Settings, space: spaces.Space) -> None:
     if settings["ent_coef"] != "auto":
         raise ValueError("target_entropy steers ent_coef='auto'. Leave one of the two out.")
     if isinstance(space, spaces.Box):
-        least, most = -math.inf, spaces.flatdim(getattr(space, "amounts", space)) * math.log(2)
+        least, most = -math.inf, spaces.flatdim(getattr(space, "continuous", space)) * math.log(2)
     else:
         least, most = 0.0, float(np.log(Categories(space).sizes).sum())
     if not least < target < most:

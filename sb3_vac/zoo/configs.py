@@ -240,18 +240,18 @@ def _clean_schedule(key: str, value: object) -> object:
     text = str(value).lower()
     prefix, *parts = text.split("_")
     numeric = all(_NUMBER.fullmatch(part) for part in parts)
-    takes_auto, own = key in ("beta", "ent_coef"), key in _OWN_SCHEDULE_KEYS
+    takes_auto, takes_our_schedules = key in ("beta", "ent_coef"), key in _OWN_SCHEDULE_KEYS
     if numeric and prefix == "auto" and takes_auto and len(parts) <= 1:
         return text
     if numeric and prefix == "lin" and len(parts) == 1:
         return text
-    if numeric and prefix == "lin" and own and len(parts) == 3:
+    if numeric and prefix == "lin" and takes_our_schedules and len(parts) == 3:
         if not 0 < float(parts[2]) <= 1:
             raise ConfigError(f"{key}: the last number of {value!r} is a share of the run. Put it in (0, 1].")
         return text
     raise ConfigError(
         f"{key} must be {'auto, ' if takes_auto else ''}a number such as 0.001 or 1e-3, "
-        f"or a schedule such as lin_1e-3{' or lin_1_0.1_0.5' if own else ''}, not {value!r}."
+        f"or a schedule such as lin_1e-3{' or lin_1_0.1_0.5' if takes_our_schedules else ''}, not {value!r}."
     )
 
 

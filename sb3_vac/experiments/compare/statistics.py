@@ -67,8 +67,8 @@ def performance_profile(suite: Suite, levels: np.ndarray) -> Interval:
 def probability_of_improvement(first: Suite, second: Suite) -> Interval:
     """The chance that a run of `first` beats one of `second` on a random task. A tie counts half."""
 
-    def chance(own: list[np.ndarray], other: list[np.ndarray]) -> np.ndarray:
-        signs = [np.sign(x[:, None] - y).mean(axis=(0, 1)) for x, y in zip(own, other, strict=True)]
+    def chance(first: list[np.ndarray], other: list[np.ndarray]) -> np.ndarray:
+        signs = [np.sign(x[:, None] - y).mean(axis=(0, 1)) for x, y in zip(first, other, strict=True)]
         return (1 + np.mean(signs, axis=0)) / 2
 
     return bootstrap(chance, first, second)

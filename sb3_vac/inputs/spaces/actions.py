@@ -1,6 +1,7 @@
 """Dict and Tuple actions, as the rows of numbers that heads, buffers and logs work with."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sb3_vac.inputs.spaces.nested import CONTAINERS, walk
 
 
 class MixedSpace(spaces.Box):
-    """Rows of choices and amounts. `nvec` and `start` are MultiDiscrete's, and 0 for an amount."""
+    """Rows of discrete and continuous entries. `nvec` and `start` are MultiDiscrete's, and 0 elsewhere."""
 
     def __init__(self, low: np.ndarray, high: np.ndarray, is_choice: np.ndarray, dtype: Any) -> None:
         super().__init__(low.astype(dtype), high.astype(dtype), dtype=dtype)
@@ -19,7 +20,10 @@ class MixedSpace(spaces.Box):
         self.start = np.where(is_choice, low, 0).astype(np.int64)
         self.nvec = np.where(is_choice, high - low + 1, 0).astype(np.int64)
         self.choices = spaces.MultiDiscrete(self.nvec[is_choice], start=self.start[is_choice])
-        self.amounts = spaces.Box(self.low[~is_choice], self.high[~is_choice], dtype=dtype)
+
+    @cached_property
+    def continuous(self) -> spaces.Box:
+        return spaces.Box(self.low[~self.is_choice], self.high[~self.is_choice], dtype=self.low.dtype.type)
 
     def __repr__(self) -> str:
         return repr(own_actions(self))
@@ -122,7 +126,9 @@ def flat_mask(mask: object, space: spaces.Space) -> np.ndarray:
     else:
         return np.asarray(mask, bool).ravel()
     masks = [
-        flat_mask(own, part) for own, part in parts if own is not None and not isinstance(part, spaces.Box)
+        flat_mask(given, part)
+        for given, part in parts
+        if given is not None and not isinstance(part, spaces.Box)
     ]
     return np.concatenate([np.zeros(0, bool), *masks])
 

@@ -143,7 +143,7 @@ def infer_array_actions(
 
 
 def nested_action_space(name: str, actions: Any) -> spaces.Space:
-    """For dicts or tuples of actions, or one that holds arrays. Integers are choices, and floats amounts."""
+    """For dicts or tuples of actions, or one that holds arrays. Floats are continuous, integers not."""
     if not is_nested(actions):
         array = as_numbers(name, actions)
         rows = array.reshape(len(array), -1)

@@ -131,13 +131,13 @@ def _by_place(known: np.ndarray, names: np.ndarray, contents: np.ndarray, has_st
 def _by_content(known: np.ndarray, hashes: np.ndarray, outcomes_differ: bool, is_named: bool) -> Overlap:
     matches, none = _among(hashes, known), np.zeros(len(hashes), bool)
     kinds, counts = np.unique(known, return_counts=True)
-    own, own_counts = np.unique(hashes, return_counts=True)
+    fresh, fresh_counts = np.unique(hashes, return_counts=True)
     singles, pairs = kinds[counts == 1], np.count_nonzero(counts == 2)
     holds_all = matches.sum() == len(known)
 
     # How often an episode that was seen once would turn up in a fresh log (Good and Turing), generously.
     rate = len(hashes) / len(known) * 2 * (pairs + 2 * pairs**0.5) / max(len(singles), 1)
-    returned = int(np.isin(singles, own[own_counts == 1]).sum())
+    returned = int(np.isin(singles, fresh[fresh_counts == 1]).sum())
     if returned == 0 or bdtrc(returned - 1, len(singles), -np.expm1(-rate)) > _SIGNIFICANCE:
         return Overlap(none, float(matches.mean()) if holds_all and not is_named else 0.0)
     if holds_all or matches.all() or (outcomes_differ and 1 - len(singles) / len(known) < _RARE):

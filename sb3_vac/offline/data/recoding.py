@@ -42,30 +42,30 @@ def recode(
     if (array_labels(log.schema) or array_labels(schema)) and not variables_of(log.schema, "observations"):
         log = _with_array_labels(log, action_space, schema)
         changes["actions"] = log.actions
-    for side, parts, space, own_space in (
+    for side, parts, space, present_space in (
         ("observations", _SIDES, observation_space, log.observation_space),
         ("actions", ("actions",), action_space, log.action_space),
     ):
-        own, wanted = variables_of(log.schema, side), variables_of(schema, side)
-        if not wanted and space != own_space:  # to a space that the user made, numbers are themselves
+        present, wanted = variables_of(log.schema, side), variables_of(schema, side)
+        if not wanted and space != present_space:  # to a space that the user made, numbers are themselves
             wanted = [
                 v._replace(labels=None, fill=None) if v.labels and not isinstance(v.labels[0], str) else v
-                for v in own
+                for v in present
             ]
         if side == "actions" and not variables_of(schema, side):
-            wanted = in_order_of(wanted or own, space)
-        final[side] = wanted = wanted or own
-        if space == own_space and (_encode_alike(own, wanted) or not own):
+            wanted = in_order_of(wanted or present, space)
+        final[side] = wanted = wanted or present
+        if space == present_space and (_encode_alike(present, wanted) or not present):
             continue
         if side == "actions":
             check_labels_fit(wanted, space)
             if log.action_masks is not None and (
-                [v.labels for v in own] != [v.labels for v in wanted[: len(own)]]
+                [v.labels for v in present] != [v.labels for v in wanted[: len(present)]]
                 or action_sizes(space).sum() != log.action_masks.shape[1]
             ):
                 raise ValueError("The log's action masks are for other actions than the model's.")
         for part in parts:
-            rows = _recode_rows(part, getattr(log, part), own, own_space, wanted, space)
+            rows = _recode_rows(part, getattr(log, part), present, present_space, wanted, space)
             if side == "actions":
                 changes["action_space"] = widened(space, rows, schema)
                 changes[part] = read_actions(part, rows, changes["action_space"])
@@ -82,9 +82,9 @@ def _layout(variables: list[Variable]) -> list[Variable]:
     return [variable._replace(fill=None) for variable in variables]
 
 
-def _encode_alike(own: list[Variable], wanted: list[Variable]) -> bool:
-    return _layout(own) == _layout(wanted) and all(
-        a.fill == b.fill for a, b in zip(own, wanted, strict=True) if a.flagged
+def _encode_alike(present: list[Variable], wanted: list[Variable]) -> bool:
+    return _layout(present) == _layout(wanted) and all(
+        a.fill == b.fill for a, b in zip(present, wanted, strict=True) if a.flagged
     )
 
 
@@ -120,21 +120,29 @@ def number_actions(actions: ArrayLike, schema: Schema | None, space: spaces.Spac
 
 
 def _recode_rows(
-    part: str, rows: Any, own: list[Variable], own_space: Any, wanted: list[Variable], space: spaces.Space
+    part: str,
+    rows: Any,
+    present: list[Variable],
+    present_space: Any,
+    wanted: list[Variable],
+    space: spaces.Space,
 ) -> Any:
-    if not own:
+    if not present:
         return rows
-    position = {plain(variable.name): i for i, variable in enumerate(own)}
-    nested = any(variable.nested for variable in own + wanted)
-    if position.keys() != {plain(v.name) for v in wanted} or (nested and _layout(own) != _layout(wanted)):
+    position = {plain(variable.name): i for i, variable in enumerate(present)}
+    nested = any(variable.nested for variable in present + wanted)
+    if position.keys() != {plain(v.name) for v in wanted} or (nested and _layout(present) != _layout(wanted)):
         raise ValueError(
-            f"The log's {part} are {show_labels([v.name for v in own])}, but the model's are "
+            f"The log's {part} are {show_labels([v.name for v in present])}, but the model's are "
             f"{show_labels([v.name for v in wanted])}. Read the file with `read_log(path, like=model)`."
         )
     if nested:
         return rows
-    values, order = decode(rows, own, own_space, blanks=True), [position[plain(v.name)] for v in wanted]
-    values = [translate(values[i], own[i], v) for i, v in zip(order, wanted, strict=True)]
+    values, order = (
+        decode(rows, present, present_space, blanks=True),
+        [position[plain(v.name)] for v in wanted],
+    )
+    values = [translate(values[i], present[i], v) for i, v in zip(order, wanted, strict=True)]
     if part == "observations":
         count_blanks(values, wanted)
     return encode(values, wanted, space)

@@ -239,7 +239,7 @@ def decode(
 
 
 def choice_names(variables: Sequence[Variable], space: Any) -> list[list[Label]]:
-    """For each dimension of an action, what the user calls each choice. An amount beside them has none."""
+    """For each dimension of an action, what the user calls each choice. A continuous entry has none."""
     sizes = (
         np.full(_size(space), 2) if isinstance(space, spaces.MultiBinary) else getattr(space, "nvec", None)
     )
@@ -255,8 +255,8 @@ def choice_names(variables: Sequence[Variable], space: Any) -> list[list[Label]]
 
 def in_order_of(variables: list[Variable], space: spaces.Space) -> list[Variable]:
     """Action columns as a Dict has its parts, if they are named after its keys."""
-    own = own_actions(space)
-    keys = _by_key(variables, own) if isinstance(own, spaces.Dict) else None
+    nested = own_actions(space)
+    keys = _by_key(variables, nested) if isinstance(nested, spaces.Dict) else None
     return [variables[column] for column in keys.values()] if keys else variables
 
 

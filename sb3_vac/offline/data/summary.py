@@ -99,7 +99,7 @@ def _kind(space: spaces.Space | None, choices: str) -> str:
     if isinstance(space, spaces.Dict):
         return "; ".join(f"{key}: {_kind(part, 'values')}" for key, part in space.spaces.items())
     if isinstance(space, MixedSpace):
-        return f"{_kind(space.choices, choices)} and {_kind(space.amounts, choices)}"
+        return f"{_kind(space.choices, choices)} and {_kind(space.continuous, choices)}"
     if isinstance(space, spaces.Discrete):
         return f"{space.n:,} {choices}"
     if isinstance(space, spaces.MultiDiscrete):

@@ -49,24 +49,24 @@ def fill_next_states(draft: Draft, found: Unchecked) -> Draft:
     most similar row that went on (hot-deck imputation). `next_source` has where each next state came from.
     """
     rows = draft.rows
-    continues, ended, own = rows["continues"], rows["terminations"], rows["source"]
+    continues, ended, sources = rows["continues"], rows["terminations"], rows["source"]
     sided = [part for part in ("observations", "action_masks") if part in rows]
     lacking = [part for part in sided if f"next_{part}" not in rows]
-    following = np.arange(len(own)) + continues
+    following = np.arange(len(sources)) + continues
     nexts = {f"next_{p}": take(rows[p], following) if p in lacking else rows[f"next_{p}"] for p in sided}
-    nexts["next_source"] = own[following] if "observations" in lacking else own
-    known = np.ones(len(own), bool) if "observations" in lacking else rows["has_next"]
+    nexts["next_source"] = sources[following] if "observations" in lacking else sources
+    known = np.ones(len(sources), bool) if "observations" in lacking else rows["has_next"]
     known = known & (continues | ended) if lacking else known
     if not known.all():
         wanted = " and ".join(f"`next_{part}`" for part in lacking) or "`next_observations`"
         cut, donors = np.flatnonzero(~known), np.flatnonzero(known & ~ended)
         if len(donors) == 0:
             raise ValueError(f"The log needs {wanted}, because no row is followed by its next step.")
-        giver = np.arange(len(own))
+        giver = np.arange(len(sources))
         giver[cut] = find_donors(rows["observations"], rows["actions"], cut, donors)
         nexts = {part: take(column, giver) for part, column in nexts.items()}
         draft = draft.noting(
-            f"{len(cut):,} of {len(own):,} rows have no next state, as their episodes were cut off. Each "
+            f"{len(cut):,} of {len(sources):,} rows have no next state, as their episodes were cut off. Each "
             f"takes that of the most similar row that went on. Pass {wanted} if you have them."
         )
     return draft.with_parts(has_next=None, **nexts)

@@ -223,8 +223,8 @@ def _is_table(
         names = [plain(chosen[part])] if part in chosen else usual_names(part)
         whole = [keys[name] for name in names if name in keys]
         if not whole:
-            own = {plain(variable.name) for variable in variables_of(schema, part)}
-            if any(key in own or re.fullmatch(rf"({'|'.join(names)})_?\d+", key) for key in keys):
+            known = {plain(variable.name) for variable in variables_of(schema, part)}
+            if any(key in known or re.fullmatch(rf"({'|'.join(names)})_?\d+", key) for key in keys):
                 return True
         elif np.iterable(whole[0]) and not isinstance(whole[0], Mapping | str):
             first = next(iter(whole[0]), None)

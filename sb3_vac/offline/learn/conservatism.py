@@ -74,10 +74,10 @@ def _local_counts(log: Log, actions: Categories) -> np.ndarray:
     return counts if masks is None else np.where(masks, counts, np.nan)
 
 
-def _totals(states: States, columns: np.ndarray, width: int, amounts: np.ndarray | float) -> np.ndarray:
-    """(states + 1, width) sums of the rows' `amounts`, by state and choice."""
+def _totals(states: States, columns: np.ndarray, width: int, weights: np.ndarray | float) -> np.ndarray:
+    """(states + 1, width) sums of the rows' `weights`, by state and choice."""
     totals = np.zeros((states.count + 1, width))
-    np.add.at(totals, (states.now[:, None], columns), np.reshape(amounts, (-1, 1)))
+    np.add.at(totals, (states.now[:, None], columns), np.reshape(weights, (-1, 1)))
     return totals
 
 

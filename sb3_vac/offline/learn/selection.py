@@ -39,8 +39,8 @@ def choose_plan(trainer: Trainer, most_steps: int) -> TrainingPlan:
     if (fixed := trials.best_fixed_action()) is not None:
         outcomes = {replace(plans[0], action_values=fixed[0]): fixed[1]} | outcomes
     deficits = {
-        plan: max(_CLEAR_LEAD, *(trials.lead(rival, own) for rival in outcomes.values()))
-        for plan, own in outcomes.items()
+        plan: max(_CLEAR_LEAD, *(trials.lead(rival, outcome) for rival in outcomes.values()))
+        for plan, outcome in outcomes.items()
     }
     plan = min(deficits, key=deficits.__getitem__)
     if trainer.model.verbose:
@@ -167,26 +167,28 @@ class Trials:
         scores = {}
         for action in taken[np.argsort(-counts)[:_MOST_FIXED_ACTIONS]]:
             actions = np.full_like(log.actions, action)
-            if (own := self._evaluator.scores(Decisions(actions, actions))).reliable:
-                scores[int(action - space.start)] = own
+            if (scored := self._evaluator.scores(Decisions(actions, actions))).reliable:
+                scores[int(action - space.start)] = scored
         if not scores:
             return None
 
         def bounds(rows: np.ndarray | slice) -> np.ndarray:
             values = np.full(space.n, -np.inf)
-            for action, own in scores.items():
+            for action, scored in scores.items():
                 # The error that an action's number of rows implies, which lucky rows cannot shrink.
-                error = log.rewards.std(dtype=float) / math.sqrt(max(own.effective_rows, 1))
-                values[action] = own.episodes[rows].mean() - 2 * error
+                error = log.rewards.std(dtype=float) / math.sqrt(max(scored.effective_rows, 1))
+                values[action] = scored.episodes[rows].mean() - 2 * error
             return values
 
         chosen = [scores[int(bounds(~rows).argmax())] for rows in self._set_aside]
         return tuple(bounds(slice(None)).tolist()), self._join(chosen)
 
     def _join(self, folds: list[Scores]) -> Trial:
-        unsupported = float(np.mean([0.0 if own.reliable else max(own.unsupported, 0.01) for own in folds]))
-        error = float(np.mean([own.margin for own in folds])) / 1.96
+        unsupported = float(
+            np.mean([0.0 if scored.reliable else max(scored.unsupported, 0.01) for scored in folds])
+        )
+        error = float(np.mean([scored.margin for scored in folds])) / 1.96
         if not self._single:
             return Trial(folds[0].episodes, error, unsupported)
-        parts = [own.episodes[rows] for own, rows in zip(folds, self._set_aside, strict=True)]
+        parts = [scored.episodes[rows] for scored, rows in zip(folds, self._set_aside, strict=True)]
         return Trial(np.concatenate(parts), error, unsupported)

@@ -104,14 +104,14 @@ def working_in(units: Units, model: ActorCriticAlgorithm, log: Log) -> Iterator[
 
 @th.no_grad()
 def _add_to_values(
-    model: ActorCriticAlgorithm, layers: list[nn.Linear], log: Log, amounts: np.ndarray
+    model: ActorCriticAlgorithm, layers: list[nn.Linear], log: Log, shifts: np.ndarray
 ) -> None:
-    """Raise all the Q values of each row's observation by its amount, as nearly as the last layer can."""
+    """Raise all the Q values of each row's observation by its shift, as nearly as the last layer can."""
     policy = model.policy
-    amounts = amounts / (policy.actions.joint.value_parts * policy.value_unit)
+    shifts = shifts / (policy.actions.joint.value_parts * policy.value_unit)
     if isinstance(policy, TabularPolicy):
         states, size = policy.states(log.observations), len(policy.critic.table)
-        means = np.bincount(states, amounts, size) / np.maximum(np.bincount(states, minlength=size), 1)
+        means = np.bincount(states, shifts, size) / np.maximum(np.bincount(states, minlength=size), 1)
         policy.critic.table.add_(th.as_tensor(means[:, None]).to(policy.critic.table))
         return
     rows = np.sort(np.random.default_rng(0).permutation(len(log))[:_MOST_FITTED_ROWS])
@@ -123,6 +123,6 @@ def _add_to_values(
             in_blocks(model, sample.observations, lambda obs, block: policy.q_values(obs, choices[block]))
         hidden = th.cat(blocks).double().numpy()
         centred = hidden - hidden.mean(axis=0)
-        weights = np.linalg.lstsq(centred, amounts[rows] - amounts[rows].mean(), rcond=1e-3)[0]
+        weights = np.linalg.lstsq(centred, shifts[rows] - shifts[rows].mean(), rcond=1e-3)[0]
         layer.weight.add_(th.as_tensor(weights).to(layer.weight))
-        layer.bias.add_(float(amounts[rows].mean() - hidden.mean(axis=0) @ weights))
+        layer.bias.add_(float(shifts[rows].mean() - hidden.mean(axis=0) @ weights))

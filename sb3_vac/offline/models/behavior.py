@@ -135,11 +135,11 @@ class _Counts(_Candidate):
         keys, numbers = np.unique([self._keys, self._keys_of(earlier)], return_inverse=True)
         logged, asked = numbers.reshape(2, -1)
         probs = np.empty((len(earlier), self._size), np.float32)
-        for rows, own in splits(self._folds):
+        for rows, held_out in splits(self._folds):
             cells = logged[rows] * self._size + self._taken[rows]
             counts = np.bincount(cells, minlength=len(keys) * self._size).reshape(-1, self._size)
             smoothed = counts + _PRIOR_ROWS * counts.sum(axis=0) / len(rows)
-            probs[own] = (smoothed / smoothed.sum(axis=1, keepdims=True))[asked[own]]
+            probs[held_out] = (smoothed / smoothed.sum(axis=1, keepdims=True))[asked[held_out]]
         return probs
 
 

@@ -37,9 +37,9 @@ class States(NamedTuple):
         """Whether nearly every row's state occurs several times, so that counting beats generalising."""
         return bool(np.mean(np.bincount(self.now)[self.now] >= 5) >= 0.95)
 
-    def total(self, amounts: np.ndarray) -> np.ndarray:
-        """The sum of the rows' `amounts` in each state."""
-        return np.bincount(self.now, amounts, self.count + 1)
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        """The sum of the rows' `weights` in each state."""
+        return np.bincount(self.now, weights, self.count + 1)
 
 
 def _identities(parts: list[np.ndarray], block: int = 4096) -> np.ndarray:

@@ -35,8 +35,8 @@ def folds_of(log: Log, seed: int) -> np.ndarray:
 def splits(folds: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each fold, the rows to fit to and the rows to predict. A lone fold has to serve as both."""
     for fold in range(folds.max() + 1):
-        others, own = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-        yield others if len(others) else own, own
+        others, held_out = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+        yield others if len(others) else held_out, held_out
 
 
 class CrossFitted:
@@ -47,7 +47,7 @@ class CrossFitted:
         from sklearn.dummy import DummyClassifier
 
         self._models = []
-        for rows, own in splits(folds):
+        for rows, held_out in splits(folds):
             if len(rows) > _MOST_ROWS:
                 rows = np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
             model = clone(estimator)
@@ -57,7 +57,7 @@ class CrossFitted:
                 if getattr(model, "early_stopping", False):  # its stratified split needs two of each class
                     rows = np.append(rows, rows[np.bincount(y[rows])[y[rows]] == 1])
                 model = model if np.ptp(y[rows]) else DummyClassifier()
-            self._models.append((model.fit(x[rows], y[rows]), own))
+            self._models.append((model.fit(x[rows], y[rows]), held_out))
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         """(N, outputs) for a matrix with a row for each of the log's."""

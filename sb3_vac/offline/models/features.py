@@ -79,13 +79,13 @@ def one_hot(values: np.ndarray, space: spaces.Space) -> sparse.csr_array:
 
 
 def action_features(actions: np.ndarray, space: spaces.Space | None) -> np.ndarray:
-    """Discrete actions one-hot, and a Box's scaled to [-1, 1]. Choices beside amounts are one-hot from -1."""
+    """Discrete actions one-hot, and a Box's scaled to [-1, 1]. Mixed ones have one-hots from -1."""
     assert space is not None
     if not isinstance(space, spaces.Box):
         return one_hot(actions, space).toarray()
     if isinstance(space, MixedSpace):
         choices = 2 * action_features(actions[:, space.is_choice], space.choices) - 1
-        return np.hstack([choices, action_features(actions[:, ~space.is_choice], space.amounts)])
+        return np.hstack([choices, action_features(actions[:, ~space.is_choice], space.continuous)])
     low, high = space.low.ravel().astype(float), space.high.ravel().astype(float)
     return ((2 * actions - low - high) / np.where(high > low, high - low, 1)).astype(np.float32)
 

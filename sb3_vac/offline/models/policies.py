@@ -139,12 +139,12 @@ class ModelPolicy:
             np.random.set_state(state)
 
     def _decide(self, log: Log) -> Decisions:
-        own = read_log(log, like=self._model, verbose=False)
-        space: Any = own.action_space
-        stateful = self._predict(own, np.zeros(1, int))[1] is not None
-        actions, next_actions = self._step_through(own) if stateful else self._all_at_once(own)
-        if variables_of(own.schema, "actions") != variables_of(log.schema, "actions"):
-            labels = (label_actions(rows, own.schema, space) for rows in (actions, next_actions))
+        recoded = read_log(log, like=self._model, verbose=False)
+        space: Any = recoded.action_space
+        stateful = self._predict(recoded, np.zeros(1, int))[1] is not None
+        actions, next_actions = self._step_through(recoded) if stateful else self._all_at_once(recoded)
+        if variables_of(recoded.schema, "actions") != variables_of(log.schema, "actions"):
+            labels = (label_actions(rows, recoded.schema, space) for rows in (actions, next_actions))
             actions, next_actions = (encode_actions(rows, log, "The model's action") for rows in labels)
         return Decisions(actions, next_actions, stateful)
 
@@ -262,8 +262,8 @@ def encode_actions(values: np.ndarray, log: Log, who: str) -> np.ndarray:
         names, ranges = choice_names(variables_of(log.schema, "actions"), space), choice_names([], space)
         values = np.column_stack(
             [
-                _ranks(column, Variable(who, labels), own[0]) + own[0] if labels else column
-                for column, labels, own in zip(values.T, names, ranges, strict=True)
+                _ranks(column, Variable(who, labels), limits[0]) + limits[0] if labels else column
+                for column, labels, limits in zip(values.T, names, ranges, strict=True)
             ]
         )
         if not isinstance(space, spaces.Box):

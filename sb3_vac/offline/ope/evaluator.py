@@ -56,31 +56,33 @@ class Evaluator:
 
     def estimate(self, policy: Any, baseline: Any = None) -> Estimate:
         """What `estimate_value` returns, with no warning. Either policy may also be given by its `Scores`."""
-        own = self.scores(policy)
+        target = self.scores(policy)
         other = self.logged if baseline is None else self.scores(baseline)
-        (value, low, high), (base, base_low, base_high) = self._bounded(own), self._bounded(other)
-        gain, reliable = value - base, own.reliable and other.reliable
+        (value, low, high), (base, base_low, base_high) = self._bounded(target), self._bounded(other)
+        gain, reliable = value - base, target.reliable and other.reliable
         if not reliable:
             gain_low, gain_high = low - base_high, high - base_low
-        elif np.array_equal(own.episodes, other.episodes) and np.array_equal(own.weights, other.weights):
+        elif np.array_equal(target.episodes, other.episodes) and np.array_equal(
+            target.weights, other.weights
+        ):
             gain_low = gain_high = 0.0
         else:
             (least, most), rounding = self._bounds, 1e-6 * max(abs(value), abs(base))
-            gain_low, gain_high = own.minus(other).interval(self.log)
+            gain_low, gain_high = target.minus(other).interval(self.log)
             gain_low = min(max(gain_low, least - base_high), gain) - rounding
             gain_high = max(min(gain_high, most - base_low), gain) + rounding
         logged, logged_low, logged_high = self._bounded(self.logged)
         return Estimate(
-            *(value, low, high, logged, own.unsupported, reliable),
+            *(value, low, high, logged, target.unsupported, reliable),
             gain=gain,
             gain_low=gain_low,
             gain_high=gain_high,
             baseline=base,
             logged_low=logged_low,
             logged_high=logged_high,
-            effective_rows=own.effective_rows,
-            method=own.method,
-            notes=self._notes(own, other),
+            effective_rows=target.effective_rows,
+            method=target.method,
+            notes=self._notes(target, other),
         )
 
     def scores(self, policy: Any, deterministic: bool = True) -> Scores:
@@ -139,14 +141,17 @@ class Evaluator:
         rounding = 1e-6 * abs(value)  # of float32 rewards: all the error there is where nothing is random
         return value, max(low - rounding, least * (1 + 1e-6)), min(high + rounding, most * (1 + 1e-6))
 
-    def _notes(self, own: Scores, other: Scores) -> tuple[str, ...]:
-        notes = [*own.notes, *(f"Of the baseline: {note}" for note in other.notes if note not in own.notes)]
-        if own.problem:
-            notes.insert(0, WORTHLESS + own.problem)
+    def _notes(self, target: Scores, other: Scores) -> tuple[str, ...]:
+        notes = [
+            *target.notes,
+            *(f"Of the baseline: {note}" for note in other.notes if note not in target.notes),
+        ]
+        if target.problem:
+            notes.insert(0, WORTHLESS + target.problem)
         elif other.problem:
             notes.insert(0, f"{WORTHLESS}for the baseline, {other.problem}")
-        elif own.effective_rows < _FEW_ROWS:
-            notes.append(f"The estimate rests on few rows: {own.effective_rows:.0f} in effect.")
+        elif target.effective_rows < _FEW_ROWS:
+            notes.append(f"The estimate rests on few rows: {target.effective_rows:.0f} in effect.")
         notes += self.log.source.assumptions
         if not self.log.rewards.any():
             notes.append("Every reward is 0. The intervals allow for rare rewards of size 1.")
@@ -327,9 +332,9 @@ class Evaluator:
         scores = scores.widened((2 * share + 4 * unseen) * self.logged.episodes.std())
         return replace(scores, unsupported=share, problem=problem)
 
-    def _sum(self, amounts: np.ndarray) -> np.ndarray:
+    def _sum(self, terms: np.ndarray) -> np.ndarray:
         """Over each episode's rows."""
-        return np.bincount(self._episodes, amounts)
+        return np.bincount(self._episodes, terms)
 
 
 def _check(log: Log, gamma: float) -> None:

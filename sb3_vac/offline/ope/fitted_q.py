@@ -124,13 +124,13 @@ def _visit_ratios(
     states, weights = States(logged, following, len(centers)), problem.relevance + 1e-9
     chances = np.concatenate(problem.shares)
     ratios, starts = np.ones(len(log)), np.append(now, following)
-    for _, own in splits(folds):  # or the rows of lucky survivors would raise their own weight
+    for _, held_out in splits(folds):  # or the rows of lucky survivors would raise their own weight
         counted = np.ones(len(log))
-        counted[own] = 1e-3
+        counted[held_out] = 1e-3
         others, origins = weights * counted, chances * np.tile(counted, 2)
         visits = Chain(log, states, gamma, others).visits(starts, origins / origins.sum())
         shares = (states.total(others) + others.mean()) / others.sum()
-        ratios[own] = (visits / visits.sum() / shares)[logged[own]]
+        ratios[held_out] = (visits / visits.sum() / shares)[logged[held_out]]
     return ratios
 
 

@@ -48,14 +48,14 @@ class Departures:
         self.tolerance = np.where(getattr(space, "is_choice", False), 0.5, self.tolerance)
         self.departs = ~self.agree(log.actions)
         self._first = np.broadcast_to(np.ravel(getattr(space, "start", 0)), len(self.names))
-        self.labels: list[list[Label]] = [[] for _ in self.names]  # none for an amount
+        self.labels: list[list[Label]] = [[] for _ in self.names]  # none for a continuous entry
         if not only_amounts(space):
             self.labels = choice_names(variables_of(log.schema, "actions"), space)
 
     def agree(self, actions: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Whether the policy takes `actions`: one action, or one for each of `rows`."""
-        own = self.actions[rows]
-        return (np.abs(own - actions) <= self.tolerance if self.is_box else own == actions).all(axis=1)
+        chosen = self.actions[rows]
+        return (np.abs(chosen - actions) <= self.tolerance if self.is_box else chosen == actions).all(axis=1)
 
     def describe(self, action: np.ndarray) -> str:
         """One action in the log's own words."""
@@ -97,9 +97,9 @@ def judge_fixed_actions(evaluator: Evaluator, chosen: Departures, scores: Scores
     for action in list(dict.fromkeys(map(tuple, candidates[: most + 1].tolist())))[:most]:
         actions = np.tile(action, (len(log), 1))
         is_policy = bool(chosen.agree(actions).all())
-        own = scores if is_policy else evaluator.scores(Decisions(actions, actions))
+        scored = scores if is_policy else evaluator.scores(Decisions(actions, actions))
         name = chosen.describe(actions[0])
-        found.append(Fixed(name, evaluator.estimate(own), evaluator.estimate(scores, own), is_policy))
+        found.append(Fixed(name, evaluator.estimate(scored), evaluator.estimate(scores, scored), is_policy))
     return sorted(found, key=lambda fixed: (not fixed.estimate.reliable, -fixed.estimate.value))
 
 

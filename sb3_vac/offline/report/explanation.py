@@ -167,7 +167,7 @@ class _Grower:
         actions = self.chosen.actions[rows]
         if self.chosen.is_box:
             is_choice = [bool(labels) for labels in self.chosen.labels]
-            if any(is_choice):  # the commonest choice, and the mean of the amounts that go with it
+            if any(is_choice):  # the commonest choice, and the mean of the continuous entries beside it
                 actions = actions[(actions[:, is_choice] == commonest(actions[:, is_choice], 1)).all(axis=1)]
             return _Node(actions.mean(axis=0), float(self.targets[rows].var(axis=0).sum() * len(rows)))
         action = commonest(actions, 1)[0]

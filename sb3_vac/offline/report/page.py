@@ -198,14 +198,16 @@ class Report:
         for (name, _, found), other in zip(
             rows, [estimate, None, *(f.policy for f in self.fixed)], strict=True
         ):
-            own = [number(found[1], places), interval(*found[::2], places)] if found else ["cannot tell", ""]
+            figures = (
+                [number(found[1], places), interval(*found[::2], places)] if found else ["cannot tell", ""]
+            )
             gain = ["", ""]
             if other is not None and other.reliable:
                 gain = [
                     number(other.gain, places, "+"),
                     interval(other.gain_low, other.gain_high, places, "+"),
                 ]
-            cells.append([name, *own, *gain])
+            cells.append([name, *figures, *gain])
         cases = "decisions" if is_single_step(test) else "histories"
         note = (
             f"Dots are estimates and bars are 95% intervals, from {len(test.returns()):,} held-out {cases}. "

@@ -284,12 +284,12 @@ def plain_gradients(
     """Of −Σ weight · U."""
     width = offsets[dimensions]
     for i in range(rows):
-        own, place = i * width, places[i] * width
+        row, place = i * width, places[i] * width
         for d in range(dimensions):
             mean = 0.0
             for a in range(offsets[d], offsets[d + 1]):
-                mean += probs[own + a] * (q[place + a] - ent_coef[0] * logs[own + a])
+                mean += probs[row + a] * (q[place + a] - ent_coef[0] * logs[row + a])
             for a in range(offsets[d], offsets[d + 1]):
-                d_logits[own + a] = (
-                    weights[i] * probs[own + a] * (mean - q[place + a] + ent_coef[0] * logs[own + a])
+                d_logits[row + a] = (
+                    weights[i] * probs[row + a] * (mean - q[place + a] + ent_coef[0] * logs[row + a])
                 )

@@ -120,8 +120,8 @@ class FlatNetwork:
             or self._parameters[0].grad is None
         ):
             self._share()
-        for tensor, own in self._mirrored:
-            own.copy_(tensor)
+        for tensor, shared in self._mirrored:
+            shared.copy_(tensor)
         if optimizer is not None:
             group = optimizer.param_groups[0]
             decay = (
@@ -130,15 +130,15 @@ class FlatNetwork:
             self._settings[:] = (group["lr"], *group["betas"], group["eps"], *decay)
 
     def publish(self) -> None:
-        for tensor, own in self._mirrored:
-            tensor.copy_(own)
+        for tensor, shared in self._mirrored:
+            tensor.copy_(shared)
 
-    def _adopt(self, tensor: th.Tensor, own: th.Tensor) -> None:
-        own.copy_(tensor.detach())
+    def _adopt(self, tensor: th.Tensor, shared: th.Tensor) -> None:
+        shared.copy_(tensor.detach())
         if tensor.is_shared():  # another process may be reading that memory
-            self._mirrored.append((tensor.detach(), own))
+            self._mirrored.append((tensor.detach(), shared))
         else:
-            tensor.data = own
+            tensor.data = shared
 
     def _share(self) -> None:
         self._mirrored: list[tuple[th.Tensor, th.Tensor]] = []

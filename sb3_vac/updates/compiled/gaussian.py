@@ -77,7 +77,7 @@ class GaussianUpdater(NetworkUpdater):
         later, logged = trained + r.extra, self._logged * samples
         rows, count = size + later * samples, logged + later * samples
         results = self._sampled, self._spreads, self._rates, self._scratch, self._entropies
-        box, sums = getattr(head, "amounts", head), (r.c, r.values, self._soft_q)
+        box, sums = getattr(head, "continuous", head), (r.c, r.values, self._soft_q)
         bound, q = (
             (box.smooth_std, np.array([box.shift], np.float32)),
             (critics[0].outputs, critics[-1].outputs),

@@ -16,12 +16,12 @@ from sb3_vac.updates.minibatch import (
 
 
 class MixedUpdater(GaussianUpdater):
-    """A sample of the amounts for each column of the choices, weighed by the column's probability."""
+    """A Gaussian sample for each column of the choices, weighed by the column's probability."""
 
     def _allocate(self, feed: Feed) -> None:
         super()._allocate(feed)
         self._head, samples = self._policy.actions, len(self._noise)
-        self._outputs, self._d_outputs = aligned(2, samples, self._head.amounts.width)
+        self._outputs, self._d_outputs = aligned(2, samples, self._head.continuous.width)
         self._soft_q, self._d_second, self._weights = np.zeros((3, samples))
         shape = len(self._actor_states), self.samples
         self._logits, self._scores = np.zeros((2, *shape), np.float32)
