@@ -55,6 +55,8 @@ CHANGES = {
     "clip": '`residual_mode="clip"`',
     "vanilla": '`residual_mode="vanilla"`',
     "linear-recency": "`recency=1`",
+    "white-noise": "white noise",
+    "single-steps": "`n_steps=1`",
     "large": "the large preset",
 }
 # The departure, why it is made, what switches it off, that variant, and the task that it is measured on.
@@ -73,7 +75,7 @@ DEPARTURES = [
         "gradient-actor",
         "table-taxi",
     ),
-    ("n-step returns", "values spread faster", "`n_steps=1`", "single-steps", "pendulum-3k"),
+    ("n-step returns", "values spread faster", "`n_steps=1`", "single-steps", "lunarlander"),
     (
         "the actor learns at first states too",
         "a one-step task has no others",
@@ -195,7 +197,7 @@ DEPARTURES = [
         "the paper's borrows another action's step",
         '`second_sample="bff"`',
         "bff",
-        "pendulum-3k",
+        "lunarlander",
     ),
     (
         "tables step per visit",
@@ -396,6 +398,30 @@ def tables() -> dict[str, str]:
             [
                 [game, *(cell(runs[game, who]) for who in ("defaults", "dqn") for cell in (_each, _seconds))]
                 for game in MINATAR
+            ],
+        ),
+        "endless": table(
+            "Task | `learn(50_000)` | `learn(10**9)`, stopped there",
+            [
+                [task, _each(runs[task, "defaults"]), _each(runs[task, "endless"])]
+                for task in CONTROL
+                if runs[task, "endless"]
+            ],
+        ),
+        "long": table(
+            "Task | Seed | Best evaluation | Last | Share",
+            [
+                [ROBOTS[task], run["seed"], show(best), show(last), f"{last / best:.2f}"]
+                for task in ROBOTS
+                for run in runs[f"{task}-1m", "defaults"]
+                for best, last in [(max(run["scores"]), run["scores"][-1])]
+            ],
+        ),
+        "noisy": table(
+            "Second sample | Value of each seed's policy | Q's spread, over the true one",
+            [
+                [name, _each(own), ", ".join(f"{run['spread']:.2f}" for run in own)]
+                for name, own in (("the default", runs["drift", "defaults"]), ("BFF", runs["drift", "bff"]))
             ],
         ),
         "changes": table("Variant | Tasks | Seeds a task | Mean ratio | Less the defaults'", _changes(runs)),
