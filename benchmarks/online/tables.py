@@ -75,7 +75,7 @@ DEPARTURES = [
         "gradient-actor",
         "table-taxi",
     ),
-    ("n-step returns", "values spread faster", "`n_steps=1`", "single-steps", "lunarlander"),
+    ("n-step returns", "values spread faster", "`n_steps=1`", "single-steps", "doorkey"),
     (
         "the actor learns at first states too",
         "a one-step task has no others",
@@ -197,7 +197,7 @@ DEPARTURES = [
         "the paper's borrows another action's step",
         '`second_sample="bff"`',
         "bff",
-        "lunarlander",
+        "cheetah-run",
     ),
     (
         "tables step per visit",
