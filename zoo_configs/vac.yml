@@ -35,12 +35,9 @@ BipedalWalker-v3:
   policy: MlpPolicy
   gamma: 0.98  # that of the Zoo's SAC
 
-# The large preset, for any Box task: wider critics, and twice the updates.
 HalfCheetah-v5: &robot
   n_timesteps: 1000000
   policy: MlpPolicy
-  replay_ratio: 4
-  policy_kwargs: dict(net_arch=dict(pi=[128, 128], qf=[192, 192]))
 
 Hopper-v5: *robot
 Walker2d-v5: *robot

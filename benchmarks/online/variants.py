@@ -12,7 +12,6 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import nn
 
 from sb3_vac import VAC
-from sb3_vac.zoo.configs import load_hyperparams, to_model_kwargs
 
 Maker = Callable[[], gym.Env]
 Builder = Callable[[Maker, dict[str, Any]], Any]
@@ -31,10 +30,6 @@ def with_constants(**constants: Any) -> type[VAC]:
             return super().choose_defaults(situation) | constants
 
     return Changed
-
-
-def large_preset(env: Maker, settings: dict[str, Any]) -> VAC:
-    return vac(**to_model_kwargs(load_hyperparams("vac", "Hopper-v5")))(env, settings)
 
 
 class _Endless(VAC):
@@ -119,7 +114,7 @@ VARIANTS: dict[str, Builder] = {
     "linear-recency": vac(recency=1),
     "goals-go-on": vac(with_constants(goals_end=False)),
     "paper": vac(VAC.paper),
-    "large": large_preset,
+    "large": vac(replay_ratio=4, policy_kwargs={"net_arch": {"pi": [128, 128], "qf": [192, 192]}}),
     "endless": endless,
     "dqn": minatar_dqn,
 }
