@@ -28,10 +28,10 @@ def tables() -> dict[str, str]:
     made["coverage"] = estimates.table(_read("estimates"))
     for name, module in (("memory", memory), ("actions", actions)):
         made[name] = "\n".join(study.table(module.STUDY, _read(name)))
-    wide = {case["case"]: case["ratio"] for case in _read("speed_avx512")}
+    avx512 = {case["case"]: case["ratio"] for case in _read("speed_avx512")}
     made["speed"] = online.table(
         "Against | VAC | Yardstick | Ratio | Ratio with AVX-512",
-        [[*case.values(), wide.get(case["case"], "")] for case in _read("speed")],
+        [[*case.values(), avx512.get(case["case"], "")] for case in _read("speed")],
     )
     made["features"] = online.table(
         "Against | VAC | Yardstick | Ratio", [[*case.values()] for case in _read("features")]
